@@ -1,0 +1,146 @@
+//! The effective settings, with every default filled in.
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use hickory_proto::rr::Name;
+use ipnet::IpNet;
+
+/// A checked configuration.
+#[derive(Debug, Clone)]
+pub struct Config {
+    pub server: Server,
+    /// Every zone in force, the implied `consul` and `.` included.
+    pub zones: Vec<Zone>,
+    /// What start-up and `holdfast check` should say about settings that are valid but surprising.
+    pub warnings: Vec<String>,
+}
+
+/// The server keys.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Server {
+    pub listen: Vec<Wanted<SocketAddr>>,
+    pub listen_tls: Vec<SocketAddr>,
+    pub listen_https: Vec<SocketAddr>,
+    /// Present whenever there is an encrypted listener.
+    pub identity: Option<Identity>,
+    pub allow: Vec<IpNet>,
+    pub threads: usize,
+    /// In bytes.
+    pub cache_size: u64,
+    pub max_udp_size: u16,
+    pub state_file: Option<PathBuf>,
+    pub control_socket: Wanted<PathBuf>,
+    pub metrics_listen: Option<SocketAddr>,
+    pub log_level: tracing::Level,
+    pub log_format: LogFormat,
+}
+
+/// Something to bind. Start-up goes on without it unless it is `required`.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Wanted<T> {
+    pub at: T,
+    pub required: bool,
+}
+
+/// A certificate chain and its private key, as PEM files.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Identity {
+    pub cert: PathBuf,
+    pub key: PathBuf,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum LogFormat {
+    Text,
+    Json,
+}
+
+/// One `[[zone]]`.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Zone {
+    /// Lower case and fully qualified.
+    pub name: Name,
+    /// At least one and at most [`MAX_UPSTREAMS`], without repeats.
+    pub upstreams: Vec<Upstream>,
+    pub tls: ZoneTls,
+    pub watch: Option<Watch>,
+    pub probe: Probe,
+    pub probe_ports: Vec<u16>,
+    pub policy: Policy,
+}
+
+pub const MAX_UPSTREAMS: usize = 16;
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Upstream {
+    pub addr: SocketAddr,
+    pub protocol: Protocol,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Protocol {
+    /// UDP, then TCP as needed.
+    Udp,
+    Tcp,
+    /// `name` is what the server's certificate must be for.
+    Tls {
+        name: String,
+    },
+    Https {
+        name: String,
+        path: String,
+    },
+}
+
+/// How a zone's encrypted upstreams and its watch are verified, and what they are shown.
+#[derive(Debug, Clone, Default, PartialEq)]
+pub struct ZoneTls {
+    /// The system's roots if absent.
+    pub ca: Option<PathBuf>,
+    pub identity: Option<Identity>,
+}
+
+/// Consul's HTTP API.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Watch {
+    pub addr: SocketAddr,
+    /// For HTTPS, what the agent's certificate must be for.
+    pub tls_name: Option<String>,
+    pub token_file: Option<PathBuf>,
+}
+
+/// When a zone's members are probed.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Probe {
+    Off,
+    Stale,
+    Always,
+}
+
+/// The policy keys of one zone. TTLs are whole seconds.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Policy {
+    pub discovery: bool,
+    pub serve_stale_ttl: Duration,
+    pub client_timeout: ClientTimeout,
+    pub reply_ttl: u32,
+    pub stale_zero_ttl: bool,
+    pub prefetch: bool,
+    pub keep_warm: Duration,
+    pub retry_interval: Duration,
+    pub upstream_timeout: Duration,
+    pub replica_grace: Duration,
+    pub min_ttl: u32,
+    pub max_ttl: u32,
+    pub max_negative_ttl: u32,
+}
+
+/// How long a client waits before it gets stale data.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum ClientTimeout {
+    Fixed(Duration),
+    /// Follows the zone's recent upstream latency.
+    Auto,
+}
