@@ -1,8 +1,73 @@
 //! The command line.
 
+mod check;
+mod completions;
+mod man;
+
+use std::io::{self, Write};
+use std::net::SocketAddr;
+use std::path::PathBuf;
 use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+
+use crate::config;
+
+/// A caching DNS resolver that keeps service discovery answering through an outage
+///
+/// With no command, runs the resolver in the foreground.
+#[derive(Debug, Parser)]
+#[command(name = "holdfast", version)]
+struct Cli {
+    /// The configuration file [default: /etc/holdfast/holdfast.toml, if it exists]
+    #[arg(long, short, global = true, value_name = "FILE")]
+    config: Option<PathBuf>,
+
+    /// Listen here instead of on the file's `listen` addresses; may be repeated
+    #[arg(long, value_name = "ADDR", value_parser = config::parse_listen)]
+    listen: Vec<SocketAddr>,
+
+    #[command(subcommand)]
+    command: Option<Command>,
+}
+
+#[derive(Debug, Subcommand)]
+enum Command {
+    /// Validate a configuration and print the effective settings
+    Check(check::Args),
+    /// Print the manual page, as roff
+    Man,
+    /// Print a shell's completion script
+    Completions(completions::Args),
+}
 
 /// Runs the command named by the process's arguments.
 pub fn main() -> ExitCode {
-    ExitCode::FAILURE
+    match run(Cli::parse()) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) if is_closed_pipe(&error) => ExitCode::SUCCESS,
+        Err(error) => {
+            // With stderr closed as well, the exit status is all that is left to say it.
+            let _ = writeln!(io::stderr(), "holdfast: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+/// Commands write to `out`, because `println!` panics when the reader has gone.
+fn run(cli: Cli) -> anyhow::Result<()> {
+    let (config, out) = (cli.config.as_deref(), &mut io::stdout());
+    match cli.command {
+        None => Ok(()),
+        Some(Command::Check(args)) => check::run(&args, config, &cli.listen, out),
+        Some(Command::Man) => man::run(out),
+        Some(Command::Completions(args)) => completions::run(&args, out),
+    }
+}
+
+/// A reader such as `head` has seen enough. An error with context is about something else.
+fn is_closed_pipe(error: &anyhow::Error) -> bool {
+    let outermost = error.chain().next();
+    let io_error = outermost.and_then(|error| error.downcast_ref::<io::Error>());
+    io_error.is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe)
 }

@@ -1,5 +1,62 @@
 //! The configuration: what the keys mean, and how files become settings.
 
+mod address;
+mod assemble;
+mod document;
+mod error;
+mod host;
+mod keys;
+mod nameservers;
+mod print;
 mod settings;
+mod text;
+pub mod tls;
+mod token;
+mod units;
+mod value;
+mod warnings;
+mod zone_name;
 
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+
+use document::Source;
+pub use error::Error;
+use host::Host;
 pub use settings::*;
+pub use units::parse_duration;
+
+/// The file that is read when none is named.
+pub const DEFAULT_FILE: &str = "/etc/holdfast/holdfast.toml";
+
+/// Reads `path`, or else [`DEFAULT_FILE`] if it exists.
+///
+/// `listen`, unless empty, replaces the file's `listen`. Certificates and tokens are not opened.
+pub fn load(path: Option<&Path>, listen: &[SocketAddr]) -> Result<Config, Error> {
+    assemble::config(&Source::open(path, &Host::detect())?, listen)
+}
+
+/// Reads `text` as on a host with one core and no nameservers. Touches no file.
+#[cfg(any(test, fuzzing))]
+pub fn parse(text: &str) -> Result<Config, Error> {
+    assemble::config(&Source::new(text, &Host::default()), &[])
+}
+
+/// Where a client should look for the daemon's control socket, in order.
+///
+/// The rest of the file may be broken: `holdfast reload` must reach the daemon to hear about it.
+pub fn control_socket(path: Option<&Path>) -> Result<Vec<PathBuf>, Error> {
+    let host = Host::detect();
+    let configured = match Source::open(path, &host) {
+        Ok(source) => source.salvage_path(keys::CONTROL_SOCKET),
+        Err(error) if path.is_some() => return Err(error),
+        // A user may have access to the socket and none to the daemon's file.
+        Err(_) => None,
+    };
+    Ok(configured.map_or_else(|| host.control_sockets(), |socket| vec![socket]))
+}
+
+/// Reads a `--listen` address, in any spelling that the `listen` key takes.
+pub fn parse_listen(text: &str) -> Result<SocketAddr, String> {
+    address::socket(text, Some(address::DNS_PORT), &Host::detect())
+}

@@ -37,6 +37,15 @@ pub struct Server {
     pub log_format: LogFormat,
 }
 
+impl Server {
+    /// Every address that takes queries, plain or encrypted.
+    pub fn listeners(&self) -> impl Iterator<Item = SocketAddr> {
+        let encrypted = self.listen_tls.iter().chain(&self.listen_https);
+        let plain = self.listen.iter().map(|wanted| wanted.at);
+        plain.chain(encrypted.copied())
+    }
+}
+
 /// Something to bind. Start-up goes on without it unless it is `required`.
 #[derive(Debug, Clone, PartialEq)]
 pub struct Wanted<T> {
@@ -44,8 +53,21 @@ pub struct Wanted<T> {
     pub required: bool,
 }
 
+impl<T> Wanted<T> {
+    pub fn required(at: T) -> Self {
+        Self { at, required: true }
+    }
+
+    pub fn optional(at: T) -> Self {
+        Self {
+            at,
+            required: false,
+        }
+    }
+}
+
 /// A certificate chain and its private key, as PEM files.
-#[derive(Debug, Clone, PartialEq)]
+#[derive(Debug, Clone, Default, PartialEq)]
 pub struct Identity {
     pub cert: PathBuf,
     pub key: PathBuf,
@@ -69,6 +91,16 @@ pub struct Zone {
     pub probe: Probe,
     pub probe_ports: Vec<u16>,
     pub policy: Policy,
+}
+
+impl Zone {
+    /// Whether an upstream or the watch is encrypted.
+    pub fn uses_tls(&self) -> bool {
+        let plain =
+            |upstream: &Upstream| matches!(upstream.protocol, Protocol::Udp | Protocol::Tcp);
+        let watch = self.watch.as_ref();
+        !self.upstreams.iter().all(plain) || watch.is_some_and(|watch| watch.tls_name.is_some())
+    }
 }
 
 pub const MAX_UPSTREAMS: usize = 16;

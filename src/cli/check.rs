@@ -1,0 +1,62 @@
+//! `holdfast check`: validates a configuration and prints the effective settings.
+
+use std::io::{self, Write};
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, bail};
+
+use crate::config::{self, Config, Zone, ZoneTls, tls};
+
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    /// The file to check, as an alternative to --config
+    file: Option<PathBuf>,
+}
+
+pub fn run(
+    args: &Args,
+    config_flag: Option<&Path>,
+    listen: &[SocketAddr],
+    out: &mut impl Write,
+) -> anyhow::Result<()> {
+    let file = match (args.file.as_deref(), config_flag) {
+        (Some(file), Some(other)) if file != other => bail!("give FILE or --config, not both"),
+        (file, flag) => file.or(flag),
+    };
+    let config = config::load(file, listen)?;
+    open_credentials(&config)?;
+
+    if file.is_none() && !Path::new(config::DEFAULT_FILE).exists() {
+        writeln!(
+            out,
+            "# There is no {}: these are the defaults.",
+            config::DEFAULT_FILE
+        )?;
+    }
+    write!(out, "{config}")?;
+    for warning in &config.warnings {
+        writeln!(io::stderr(), "holdfast: warning: {warning}")?;
+    }
+    Ok(())
+}
+
+fn open_credentials(config: &Config) -> anyhow::Result<()> {
+    if let Some(identity) = &config.server.identity {
+        tls::server(identity)?;
+    }
+    for zone in &config.zones {
+        open_zone_credentials(zone).with_context(|| format!("zone {}", zone.name))?;
+    }
+    Ok(())
+}
+
+fn open_zone_credentials(zone: &Zone) -> Result<(), config::Error> {
+    if zone.uses_tls() || zone.tls != ZoneTls::default() {
+        tls::client(&zone.tls)?;
+    }
+    if let Some(watch) = &zone.watch {
+        watch.token()?;
+    }
+    Ok(())
+}

@@ -1,0 +1,335 @@
+//! Every key, once: these tables drive reading, suggestions and printing.
+
+use std::path::Path;
+use std::time::Duration;
+
+use bytesize::{KIB, TIB};
+use tracing::Level;
+
+use super::address::{self, DNS_PORT, HTTPS_PORT, TLS_PORT};
+use super::error::expected;
+use super::units::{self, show_duration, show_size};
+use super::value::{self, Value};
+use super::{
+    ClientTimeout, LogFormat, MAX_UPSTREAMS, Policy, Probe, Server, Upstream, Wanted, Zone,
+};
+
+/// A key that sets part of a `T`. Keys are applied in the order of their table.
+pub struct Key<T> {
+    pub spec: Spec,
+    pub read: Read<T>,
+    pub show: Show<T>,
+}
+
+type Read<T> = fn(&mut T, Value<'_>) -> Result<(), String>;
+/// The value in force, or `None` if there is nothing to print.
+type Show<T> = fn(&T) -> Option<toml::Value>;
+
+/// What is known of a key before its value is read.
+#[derive(Clone, Copy)]
+pub struct Spec {
+    pub name: &'static str,
+    /// Unbound's name for it.
+    pub alias: Option<&'static str>,
+    /// A key without which this one makes no sense.
+    pub needs: Option<&'static str>,
+}
+
+// The keys that code outside the tables refers to.
+pub const ZONE: &str = "zone";
+pub const NAME: &str = "name";
+pub const UPSTREAMS: &str = "upstreams";
+pub const LISTEN: &str = "listen";
+pub const LISTEN_TLS: &str = "listen-tls";
+pub const LISTEN_HTTPS: &str = "listen-https";
+pub const METRICS_LISTEN: &str = "metrics-listen";
+pub const CONTROL_SOCKET: &str = "control-socket";
+pub const TLS_CERT: &str = "tls-cert";
+pub const TLS_KEY: &str = "tls-key";
+pub const TLS_CA: &str = "tls-ca";
+pub const TLS_CLIENT_CERT: &str = "tls-client-cert";
+pub const TLS_CLIENT_KEY: &str = "tls-client-key";
+pub const WATCH_TOKEN_FILE: &str = "watch-token-file";
+pub const SERVE_STALE_TTL: &str = "serve-stale-ttl";
+pub const SERVE_EXPIRED: &str = "serve-expired";
+pub const MIN_TTL: &str = "min-ttl";
+pub const MAX_TTL: &str = "max-ttl";
+
+#[rustfmt::skip]
+pub static SERVER_KEYS: &[Key<Server>] = &[
+    Key::new(LISTEN,
+        |s, v| set(&mut s.listen, v.sockets(DNS_PORT)?.into_iter().map(Wanted::required).collect()),
+        |s| Some(s.listen.iter().map(|wanted| wanted.at.to_string()).collect::<Vec<_>>().into())),
+    Key::<Server>::new(LISTEN_TLS,
+        |s, v| set(&mut s.listen_tls, v.sockets(TLS_PORT)?),
+        |s| strings(&s.listen_tls)).needs(TLS_CERT),
+    Key::<Server>::new(LISTEN_HTTPS,
+        |s, v| set(&mut s.listen_https, v.sockets(HTTPS_PORT)?),
+        |s| strings(&s.listen_https)).needs(TLS_CERT),
+    Key::<Server>::new(TLS_CERT,
+        |s, v| set(&mut s.identity.get_or_insert_default().cert, v.path()?),
+        |s| path(&s.identity.as_ref()?.cert)).needs(TLS_KEY),
+    Key::<Server>::new(TLS_KEY,
+        |s, v| set(&mut s.identity.get_or_insert_default().key, v.path()?),
+        |s| path(&s.identity.as_ref()?.key)).needs(TLS_CERT),
+    Key::new("allow",
+        |s, v| set(&mut s.allow, not_empty(v.list(|item| address::network(&item.text()?))?)?),
+        |s| strings(&s.allow)),
+    Key::new("threads",
+        |s, v| set(&mut s.threads, v.number(1..=64)?),
+        |s| Some(i64::try_from(s.threads).ok()?.into())),
+    Key::new("cache-size",
+        |s, v| set(&mut s.cache_size, v.size(64 * KIB..=TIB)?),
+        |s| Some(show_size(s.cache_size).into())),
+    Key::new("max-udp-size",
+        |s, v| set(&mut s.max_udp_size, v.number(512..=u16::MAX)?),
+        |s| Some(i64::from(s.max_udp_size).into())),
+    Key::new("state-file",
+        |s, v| set(&mut s.state_file, Some(v.path()?)),
+        |s| path(s.state_file.as_ref()?)),
+    Key::new(CONTROL_SOCKET,
+        |s, v| set(&mut s.control_socket, Wanted::required(v.path()?)),
+        |s| path(&s.control_socket.at)),
+    Key::new(METRICS_LISTEN,
+        |s, v| set(&mut s.metrics_listen, Some(v.socket(None)?)),
+        |s| Some(s.metrics_listen?.to_string().into())),
+    Key::new("log-level",
+        |s, v| set(&mut s.log_level, v.choice(LOG_LEVELS)?),
+        |s| chosen(LOG_LEVELS, &s.log_level)),
+    Key::new("log-format",
+        |s, v| set(&mut s.log_format, v.choice(LOG_FORMATS)?),
+        |s| chosen(LOG_FORMATS, &s.log_format)),
+];
+
+/// [`NAME`] is apart from these: it says which zones a table makes, and may name several.
+#[rustfmt::skip]
+pub static ZONE_KEYS: &[Key<Zone>] = &[
+    Key::new(UPSTREAMS,
+        |z, v| set(&mut z.upstreams, upstreams(v)?),
+        |z| strings(&z.upstreams)),
+    Key::new("discovery",
+        |z, v| set(&mut z.policy, Policy::defaults(v.flag()?)),
+        |z| Some(z.policy.discovery.into())),
+    Key::new(TLS_CA,
+        |z, v| set(&mut z.tls.ca, Some(v.path()?)),
+        |z| path(z.tls.ca.as_ref()?)),
+    Key::<Zone>::new(TLS_CLIENT_CERT,
+        |z, v| set(&mut z.tls.identity.get_or_insert_default().cert, v.path()?),
+        |z| path(&z.tls.identity.as_ref()?.cert)).needs(TLS_CLIENT_KEY),
+    Key::<Zone>::new(TLS_CLIENT_KEY,
+        |z, v| set(&mut z.tls.identity.get_or_insert_default().key, v.path()?),
+        |z| path(&z.tls.identity.as_ref()?.key)).needs(TLS_CLIENT_CERT),
+    Key::new("watch",
+        |z, v| set(&mut z.watch, Some(address::watch(&v.text()?, v.source.host)?)),
+        |z| Some(z.watch.as_ref()?.to_string().into())),
+    Key::<Zone>::new(WATCH_TOKEN_FILE,
+        |z, v| z.watch.iter_mut().try_for_each(|w| set(&mut w.token_file, Some(v.path()?))),
+        |z| path(z.watch.as_ref()?.token_file.as_ref()?)).needs("watch"),
+    Key::new("probe",
+        |z, v| set(&mut z.probe, probe(v)?),
+        |z| chosen(PROBES, &z.probe)),
+    Key::new("probe-ports",
+        |z, v| set(&mut z.probe_ports, v.list(|item| item.number(1..=u16::MAX))?),
+        |z| list(z.probe_ports.iter().map(|&port| i64::from(port)))),
+];
+
+#[rustfmt::skip]
+pub static POLICY_KEYS: &[Key<Policy>] = &[
+    Key::<Policy>::new(SERVE_STALE_TTL,
+        |p, v| set(&mut p.serve_stale_ttl, stale_window(v)?),
+        |p| duration(p.serve_stale_ttl)).alias("serve-expired-ttl"),
+    Key::<Policy>::new("serve-stale-client-timeout",
+        |p, v| set(&mut p.client_timeout, client_timeout(v)?),
+        |p| match p.client_timeout {
+            ClientTimeout::Fixed(timeout) => duration(timeout),
+            ClientTimeout::Auto => Some("auto".into()),
+        }).alias("serve-expired-client-timeout"),
+    Key::<Policy>::new("serve-stale-reply-ttl",
+        |p, v| set(&mut p.reply_ttl, v.ttl()?),
+        |p| ttl(p.reply_ttl)).alias("serve-expired-reply-ttl"),
+    Key::new(SERVE_EXPIRED,
+        |p, v| if v.flag()? { Ok(()) } else { set(&mut p.serve_stale_ttl, Duration::ZERO) },
+        |_| None),
+    Key::new("serve-expired-ttl-reset",
+        |_, v| if v.flag()? { Err(NO_WINDOW_RESET.to_owned()) } else { Ok(()) },
+        |_| None),
+    Key::new("stale-zero-ttl",
+        |p, v| set(&mut p.stale_zero_ttl, v.flag()?),
+        |p| Some(p.stale_zero_ttl.into())),
+    Key::new("prefetch",
+        |p, v| set(&mut p.prefetch, v.flag()?),
+        |p| Some(p.prefetch.into())),
+    Key::new("keep-warm",
+        |p, v| set(&mut p.keep_warm, v.duration()?),
+        |p| duration(p.keep_warm)),
+    Key::new("retry-interval",
+        |p, v| set(&mut p.retry_interval, v.duration()?),
+        |p| duration(p.retry_interval)),
+    Key::new("upstream-timeout",
+        |p, v| set(&mut p.upstream_timeout, not_zero(v)?),
+        |p| duration(p.upstream_timeout)),
+    Key::new("replica-grace",
+        |p, v| set(&mut p.replica_grace, v.duration()?),
+        |p| duration(p.replica_grace)),
+    Key::new(MIN_TTL,
+        |p, v| set(&mut p.min_ttl, v.ttl()?),
+        |p| ttl(p.min_ttl)),
+    Key::new(MAX_TTL,
+        |p, v| set(&mut p.max_ttl, v.ttl()?),
+        |p| ttl(p.max_ttl)),
+    Key::new("max-negative-ttl",
+        |p, v| set(&mut p.max_negative_ttl, v.ttl()?),
+        |p| ttl(p.max_negative_ttl)),
+];
+
+/// Where in a file a key stands.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Scope {
+    Top,
+    Zone,
+}
+
+impl Scope {
+    pub fn keys(self) -> impl Iterator<Item = Spec> {
+        let (first, own): (_, Vec<_>) = match self {
+            Self::Top => (ZONE, SERVER_KEYS.iter().map(|key| key.spec).collect()),
+            Self::Zone => (NAME, ZONE_KEYS.iter().map(|key| key.spec).collect()),
+        };
+        let policy = POLICY_KEYS.iter().map(|key| key.spec);
+        [Spec::new(first)].into_iter().chain(own).chain(policy)
+    }
+
+    pub fn find(self, spelling: &str) -> Option<Spec> {
+        self.keys()
+            .find(|spec| spec.spellings().any(|known| known == spelling))
+    }
+}
+
+impl Spec {
+    const fn new(name: &'static str) -> Self {
+        Self {
+            name,
+            alias: None,
+            needs: None,
+        }
+    }
+
+    pub fn spellings(self) -> impl Iterator<Item = &'static str> {
+        [self.name].into_iter().chain(self.alias)
+    }
+}
+
+impl<T> Key<T> {
+    const fn new(name: &'static str, read: Read<T>, show: Show<T>) -> Self {
+        let spec = Spec::new(name);
+        Self { spec, read, show }
+    }
+
+    const fn alias(mut self, alias: &'static str) -> Self {
+        self.spec.alias = Some(alias);
+        self
+    }
+
+    const fn needs(mut self, other: &'static str) -> Self {
+        self.spec.needs = Some(other);
+        self
+    }
+}
+
+const NO_WINDOW_RESET: &str = "only new data moves the stale window, or a name that is asked for \
+                               would be served for ever; raise serve-stale-ttl instead";
+
+const LOG_LEVELS: &[(&str, Level)] = &[
+    ("error", Level::ERROR),
+    ("warn", Level::WARN),
+    ("info", Level::INFO),
+    ("debug", Level::DEBUG),
+    ("trace", Level::TRACE),
+];
+const LOG_FORMATS: &[(&str, LogFormat)] = &[("text", LogFormat::Text), ("json", LogFormat::Json)];
+const PROBES: &[(&str, Probe)] = &[
+    ("off", Probe::Off),
+    ("stale", Probe::Stale),
+    ("always", Probe::Always),
+];
+
+fn set<T>(field: &mut T, value: T) -> Result<(), String> {
+    *field = value;
+    Ok(())
+}
+
+fn upstreams(value: Value<'_>) -> Result<Vec<Upstream>, String> {
+    let upstreams = value.list(|item| address::upstream(&item.text()?, item.source.host))?;
+    match upstreams.len() {
+        ..=MAX_UPSTREAMS => not_empty(upstreams),
+        count => Err(format!(
+            "expected at most {MAX_UPSTREAMS} upstreams, found {count}"
+        )),
+    }
+}
+
+fn probe(value: Value<'_>) -> Result<Probe, String> {
+    match value::flag(&value.text()?) {
+        Some(false) => Ok(Probe::Off),
+        _ => value.choice(PROBES),
+    }
+}
+
+fn stale_window(value: Value<'_>) -> Result<Duration, String> {
+    let window = value.duration()?;
+    if window.is_zero() && value.key != SERVE_STALE_TTL {
+        return Err(
+            "0 means no limit in Unbound, and stale data always has one here; \
+                    give a duration, or serve-stale-ttl = 0 for no stale answers"
+                .to_owned(),
+        );
+    }
+    Ok(window)
+}
+
+fn client_timeout(value: Value<'_>) -> Result<ClientTimeout, String> {
+    match value.text()? {
+        text if text.eq_ignore_ascii_case("auto") => Ok(ClientTimeout::Auto),
+        text => units::duration(&text, "ms").map(ClientTimeout::Fixed),
+    }
+}
+
+fn not_zero(value: Value<'_>) -> Result<Duration, String> {
+    match value.duration()? {
+        Duration::ZERO => Err(expected("a duration above zero", &value.text()?)),
+        duration => Ok(duration),
+    }
+}
+
+fn not_empty<T>(items: Vec<T>) -> Result<Vec<T>, String> {
+    if items.is_empty() {
+        return Err("expected at least one item, found an empty list".to_owned());
+    }
+    Ok(items)
+}
+
+fn list(items: impl Iterator<Item: Into<toml::Value>>) -> Option<toml::Value> {
+    let items: Vec<_> = items.collect();
+    (!items.is_empty()).then(|| items.into())
+}
+
+fn strings(items: &[impl ToString]) -> Option<toml::Value> {
+    list(items.iter().map(ToString::to_string))
+}
+
+fn path(path: &Path) -> Option<toml::Value> {
+    Some(path.display().to_string().into())
+}
+
+fn duration(duration: Duration) -> Option<toml::Value> {
+    Some(show_duration(duration).into())
+}
+
+fn ttl(seconds: u32) -> Option<toml::Value> {
+    duration(Duration::from_secs(seconds.into()))
+}
+
+fn chosen<T: PartialEq>(options: &[(&str, T)], choice: &T) -> Option<toml::Value> {
+    let (name, _) = options.iter().find(|(_, option)| option == choice)?;
+    Some((*name).into())
+}

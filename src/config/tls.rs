@@ -1,0 +1,99 @@
+//! Turns certificate files into rustls settings. Each call reads the files again.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use rustls::crypto::{CryptoProvider, ring};
+use rustls::pki_types::pem::{self, PemObject};
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::sign::{CertifiedKey, SingleCertAndKey};
+use rustls::{ClientConfig, RootCertStore, ServerConfig};
+
+use super::keys::{TLS_CA, TLS_CERT, TLS_CLIENT_CERT, TLS_CLIENT_KEY, TLS_KEY};
+use super::{Error, Identity, ZoneTls, text};
+
+/// For a zone's encrypted upstreams and its watch.
+pub fn client(tls: &ZoneTls) -> Result<ClientConfig, Error> {
+    let roots = tls.ca.as_deref().map_or_else(system_roots, file_roots)?;
+    let builder = ClientConfig::builder_with_provider(provider())
+        .with_safe_default_protocol_versions()
+        .map_err(Error::Tls)?
+        .with_root_certificates(roots);
+    let Some(identity) = &tls.identity else {
+        return Ok(builder.with_no_client_auth());
+    };
+    let certified = certified(identity, TLS_CLIENT_CERT, TLS_CLIENT_KEY)?;
+    Ok(builder.with_client_cert_resolver(certified))
+}
+
+/// For the encrypted listeners, which add their own ALPN.
+pub fn server(identity: &Identity) -> Result<ServerConfig, Error> {
+    Ok(ServerConfig::builder_with_provider(provider())
+        .with_safe_default_protocol_versions()
+        .map_err(Error::Tls)?
+        .with_no_client_auth()
+        .with_cert_resolver(certified(identity, TLS_CERT, TLS_KEY)?))
+}
+
+#[expect(
+    deprecated,
+    reason = "ring lacks post-quantum key exchange, but is light to build"
+)]
+fn provider() -> Arc<CryptoProvider> {
+    Arc::new(ring::default_provider())
+}
+
+fn system_roots() -> Result<RootCertStore, Error> {
+    let mut roots = RootCertStore::empty();
+    match roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs) {
+        (0, _) => Err(Error::NoSystemRoots),
+        _ => Ok(roots),
+    }
+}
+
+fn file_roots(path: &Path) -> Result<RootCertStore, Error> {
+    let mut roots = RootCertStore::empty();
+    match roots.add_parsable_certificates(certificates(TLS_CA, path)?) {
+        (0, _) => Err(Error::credential(
+            TLS_CA,
+            path,
+            "found no usable certificate",
+        )),
+        _ => Ok(roots),
+    }
+}
+
+fn certified(
+    identity: &Identity,
+    cert_key: &'static str,
+    key_key: &'static str,
+) -> Result<Arc<SingleCertAndKey>, Error> {
+    let Identity { cert, key } = identity;
+    let chain = certificates(cert_key, cert)?;
+    // The parser's own message may quote the file, and so the key.
+    let private = PrivateKeyDer::from_pem_slice(read(key_key, key)?.as_bytes())
+        .map_err(|_| Error::credential(key_key, key, "expected an unencrypted PEM private key"))?;
+    match CertifiedKey::from_der(chain, private, &provider()) {
+        Ok(certified) => Ok(Arc::new(certified.into())),
+        Err(rustls::Error::InconsistentKeys(_)) => {
+            let reason = format!("not the key of the first certificate in {}", cert.display());
+            Err(Error::credential(key_key, key, reason))
+        }
+        Err(error @ rustls::Error::InvalidCertificate(_)) => {
+            Err(Error::credential(cert_key, cert, error))
+        }
+        Err(error) => Err(Error::credential(key_key, key, error)),
+    }
+}
+
+fn certificates(key: &'static str, path: &Path) -> Result<Vec<CertificateDer<'static>>, Error> {
+    let pem = read(key, path)?;
+    let chain: Result<Vec<_>, pem::Error> =
+        CertificateDer::pem_slice_iter(pem.as_bytes()).collect();
+    let chain = chain.ok().filter(|chain| !chain.is_empty());
+    chain.ok_or_else(|| Error::credential(key, path, "expected PEM certificates"))
+}
+
+fn read(key: &'static str, path: &Path) -> Result<String, Error> {
+    text::read(path).map_err(|error| Error::credential(key, path, error))
+}

@@ -1,0 +1,77 @@
+//! Settings that are valid, but unlikely to do what their author hoped.
+
+use std::net::{IpAddr, SocketAddr};
+use std::time::Duration;
+
+use super::host::RESOLV_CONF;
+use super::units::show_duration;
+use super::{Probe, Server, Zone, ZoneTls, zone_name};
+
+pub fn about(server: &Server, zones: &[Zone]) -> Vec<String> {
+    let listeners = server.listeners();
+    let mut warnings: Vec<_> = listeners
+        .filter_map(|addr| about_listener(addr, server))
+        .collect();
+    if server.identity.is_some() && server.listen_tls.is_empty() && server.listen_https.is_empty() {
+        warnings.push("tls-cert has no effect without listen-tls or listen-https".to_owned());
+    }
+    for zone in zones {
+        let name = zone_name::show(&zone.name);
+        warnings.extend(
+            about_zone(zone)
+                .iter()
+                .map(|warning| format!("zone {name}: {warning}")),
+        );
+    }
+    if !zones.iter().any(|zone| zone.name.is_root()) {
+        warnings.push(format!(
+            "{RESOLV_CONF} has no nameserver other than this resolver, so names outside the \
+             zones get REFUSED; to answer them, add a [[zone]] with name = \".\""
+        ));
+    }
+    warnings
+}
+
+fn about_listener(addr: SocketAddr, server: &Server) -> Option<String> {
+    let is_loopback = |ip: IpAddr| ip.to_canonical().is_loopback();
+    let mut networks = server.allow.iter();
+    if is_loopback(addr.ip()) {
+        let reachable = networks.any(|net| is_loopback(net.addr()) || net.contains(&addr.ip()));
+        (!reachable).then(|| {
+            format!("allow leaves out loopback, so clients of {addr} get REFUSED; add it to allow")
+        })
+    } else {
+        networks.all(|net| is_loopback(net.addr())).then(|| {
+            format!(
+                "the listener {addr} is wider than allow, so all but loopback clients get \
+                 REFUSED; add their networks to allow"
+            )
+        })
+    }
+}
+
+fn about_zone(zone: &Zone) -> Vec<String> {
+    let mut warnings = Vec::new();
+    if zone.tls != ZoneTls::default() && !zone.uses_tls() {
+        warnings.push("the tls- keys have no effect: no upstream or watch is encrypted".to_owned());
+    }
+    if let Some(watch) = &zone.watch
+        && watch.token_file.is_some()
+        && watch.tls_name.is_none()
+        && !watch.addr.ip().is_loopback()
+    {
+        warnings.push(format!(
+            "the token goes to {watch} in plain text; use https://"
+        ));
+    }
+    if zone.probe == Probe::Off && !zone.probe_ports.is_empty() {
+        warnings.push("probe-ports has no effect while probe is off".to_owned());
+    }
+    if zone.policy.replica_grace >= Duration::from_secs(5) {
+        let grace = show_duration(zone.policy.replica_grace);
+        warnings.push(format!(
+            "replica-grace is {grace}, longer than clients wait; a bare number counts seconds"
+        ));
+    }
+    warnings
+}
