@@ -1,0 +1,141 @@
+//! A closed loop that keeps a server's queue from running empty.
+
+use std::collections::VecDeque;
+use std::net::SocketAddr;
+use std::thread;
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, ensure};
+use smallvec::SmallVec;
+
+use super::link::{BURST, Inbox, Link, Transport};
+use super::{SOURCE_PORTS, check, id_of, set_id};
+use crate::names::Name;
+
+/// Sockets that take turns to send a burst of queries.
+pub struct Clients {
+    links: Vec<Link>,
+    inbox: Inbox,
+    bursts_sent: usize,
+}
+
+/// What came of a load. Only replies that passed their checks are counted.
+#[derive(Default)]
+pub struct Tally {
+    pub replies: u64,
+    pub lost: u64,
+    pub elapsed: Duration,
+}
+
+/// Twice a large batch, yet within a socket buffer of the default size.
+pub const IN_FLIGHT: usize = 128;
+
+/// After this long a query counts as lost.
+pub const PATIENCE: Duration = Duration::from_secs(1);
+
+impl Clients {
+    pub fn connect(transport: Transport, server: SocketAddr) -> Result<Self> {
+        let links = (0..SOURCE_PORTS).map(|_| Link::open(transport, server));
+        Ok(Self {
+            links: links.collect::<Result<_>>()?,
+            inbox: Inbox::default(),
+            bursts_sent: 0,
+        })
+    }
+
+    /// Asks for `names` until they or the time run out. A wrong reply is an error.
+    pub fn ask(&mut self, mut names: impl Iterator<Item = Name>, time: Duration) -> Result<Tally> {
+        let started = Instant::now();
+        let mut tally = Tally::default();
+        let mut flying = VecDeque::new();
+        loop {
+            while flying.len() < IN_FLIGHT / BURST && started.elapsed() < time {
+                let Some(burst) = self.send(&mut names)? else {
+                    break;
+                };
+                flying.push_back(burst);
+            }
+            let Some(oldest) = flying.pop_front() else {
+                return Ok(Tally {
+                    elapsed: started.elapsed(),
+                    ..tally
+                });
+            };
+            self.collect(oldest, &mut tally)?;
+        }
+    }
+
+    fn send(&mut self, names: &mut impl Iterator<Item = Name>) -> Result<Option<Burst>> {
+        let mut burst = Burst {
+            link: self.bursts_sent % SOURCE_PORTS,
+            first_id: (self.bursts_sent * BURST) as u16,
+            sent: Instant::now(),
+            unanswered: [None; BURST],
+        };
+        let mut queries = SmallVec::<[_; BURST]>::new();
+        for (slot, name) in names.take(BURST).enumerate() {
+            burst.unanswered[slot] = Some(name);
+            queries.push(name.query());
+            set_id(&mut queries[slot], burst.first_id + slot as u16);
+        }
+        if queries.is_empty() {
+            return Ok(None);
+        }
+        self.links[burst.link].send(&queries)?;
+        self.bursts_sent += 1;
+        Ok(Some(burst))
+    }
+
+    fn collect(&mut self, mut burst: Burst, tally: &mut Tally) -> Result<()> {
+        loop {
+            let link = &mut self.links[burst.link];
+            link.receive(&mut self.inbox, |reply| burst.accept(reply, tally))?;
+            let missing = burst.unanswered.iter().flatten().count();
+            if missing == 0 || burst.sent.elapsed() > PATIENCE {
+                tally.lost += missing as u64;
+                return Ok(());
+            }
+            // The upstream shares this core.
+            thread::yield_now();
+        }
+    }
+}
+
+impl Tally {
+    /// Refuses a tally whose losses would distort a figure.
+    pub fn nearly_whole(self) -> Result<Self> {
+        let Self { replies, lost, .. } = self;
+        ensure!(
+            lost * 100 < replies,
+            "left {lost} of {} queries unanswered",
+            replies + lost
+        );
+        Ok(self)
+    }
+}
+
+/// One reply in this many is decoded in full. A prime, so that every slot of a burst has its turn.
+const DECODE_EVERY: u64 = 1009;
+
+struct Burst {
+    link: usize,
+    first_id: u16,
+    sent: Instant,
+    unanswered: [Option<Name>; BURST],
+}
+
+impl Burst {
+    /// A reply with an ID that is not awaited counts for nothing, so its query ends up as lost.
+    fn accept(&mut self, reply: &[u8], tally: &mut Tally) -> Result<()> {
+        let slot = id_of(reply).map(|id| usize::from(id.wrapping_sub(self.first_id)));
+        let Some(name) = slot.and_then(|slot| self.unanswered.get_mut(slot)?.take()) else {
+            return Ok(());
+        };
+        check::header(name, reply)?;
+        if tally.replies.is_multiple_of(DECODE_EVERY) {
+            check::records(name, reply)?;
+        }
+        tally.replies += 1;
+        Ok(())
+    }
+}

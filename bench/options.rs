@@ -1,0 +1,70 @@
+//! The command line.
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+use clap::Parser;
+
+use crate::resolver::{Program, Resolver};
+use crate::sections::Section;
+
+/// Measures holdfast beside its peers, and prints Markdown tables.
+#[derive(Parser)]
+#[command(bin_name = "cargo bench --bench bench --")]
+pub struct Options {
+    /// What to measure [default: everything]
+    pub sections: Vec<Section>,
+
+    /// Whom to measure, separated by commas [default: all]
+    #[arg(long, value_delimiter = ',')]
+    resolvers: Vec<Program>,
+
+    /// The holdfast binary. Give it twice to compare two builds in one run
+    #[arg(long, value_name = "PATH", default_value = env!("CARGO_BIN_EXE_holdfast"))]
+    holdfast: Vec<PathBuf>,
+
+    /// How often each resolver takes its turn
+    #[arg(long, default_value_t = 7, value_parser = clap::value_parser!(u32).range(1..))]
+    pub rounds: u32,
+
+    /// How long a turn lasts
+    #[arg(long = "seconds", value_name = "SECONDS", default_value = "0.5", value_parser = seconds)]
+    pub turn: Duration,
+
+    /// How many names `million` and `snapshot` hold
+    #[arg(long, default_value_t = 1_000_000)]
+    #[arg(value_parser = clap::value_parser!(u32).range(1000..=10_000_000))]
+    pub names: u32,
+
+    /// Copy the plot of the outage to docs/outage.svg
+    #[arg(long)]
+    pub publish_plot: bool,
+
+    /// Passed by `cargo bench`, and not by `cargo test --all-targets`.
+    #[arg(long, hide = true)]
+    pub bench: bool,
+
+    /// Makes this process the bare responder.
+    #[arg(long, hide = true)]
+    pub respond: Option<SocketAddr>,
+}
+
+impl Options {
+    /// Those of `programs` that were chosen, with one entry for each build of holdfast.
+    pub fn resolvers(&self, programs: &[Program]) -> Vec<Resolver> {
+        let chosen = |program: &&_| self.resolvers.is_empty() || self.resolvers.contains(program);
+        let builds = |&program: &Program| match program {
+            Program::Holdfast => Resolver::builds(&self.holdfast),
+            peer => vec![Resolver::peer(peer)],
+        };
+        programs.iter().filter(chosen).flat_map(builds).collect()
+    }
+}
+
+fn seconds(text: &str) -> Result<Duration> {
+    let seconds = text.parse()?;
+    ensure!((0.05..=60.0).contains(&seconds), "must be from 0.05 to 60");
+    Ok(Duration::from_secs_f64(seconds))
+}

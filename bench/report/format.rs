@@ -1,0 +1,70 @@
+//! Figures as they appear in a cell.
+
+use std::fmt;
+
+pub const MIB: f64 = 1024.0 * 1024.0;
+
+/// `1,234,567`
+pub fn count(value: f64) -> String {
+    let digits = format!("{value:.0}");
+    let groups: Vec<_> = digits
+        .as_bytes()
+        .rchunks(3)
+        .rev()
+        .map(String::from_utf8_lossy)
+        .collect();
+    groups.join(",")
+}
+
+/// Infinity stands for an answer that never came.
+pub fn time(seconds: f64) -> String {
+    match seconds {
+        f64::INFINITY => "no answer".into(),
+        1.0.. => format!("{seconds:.2} s"),
+        0.01.. => format!("{:.0} ms", seconds * 1e3),
+        0.001.. => format!("{:.1} ms", seconds * 1e3),
+        _ => format!("{:.0} µs", seconds * 1e6),
+    }
+}
+
+pub fn percent(share: f64) -> String {
+    let decimals = match share {
+        0.0 | 0.1.. => 0,
+        0.01.. => 1,
+        0.001.. => 2,
+        _ => 3,
+    };
+    format!("{:.decimals$}%", share * 100.0)
+}
+
+pub fn mebibytes(bytes: f64) -> String {
+    format!("{:.1} MiB", bytes / MIB)
+}
+
+pub fn times(ratio: f64) -> String {
+    let decimals = if ratio < 0.1 { 4 } else { 2 };
+    format!("{ratio:.decimals$}×")
+}
+
+/// A Markdown table that also lines up as plain text. The first row is its head.
+pub fn grid(f: &mut fmt::Formatter, rows: &[Vec<String>]) -> fmt::Result {
+    let width = |column: usize| {
+        rows.iter()
+            .map(|row| row[column].chars().count())
+            .fold(3, usize::max)
+    };
+    let widths: Vec<_> = (0..rows[0].len()).map(width).collect();
+    let mut rule: Vec<_> = widths
+        .iter()
+        .map(|width| format!("{:->width$}", ':'))
+        .collect();
+    rule[0] = "-".repeat(widths[0]);
+    for row in [&rows[0], &rule].into_iter().chain(&rows[1..]) {
+        write!(f, "| {:1$} |", row[0], widths[0])?;
+        for (cell, width) in row.iter().zip(&widths).skip(1) {
+            write!(f, " {cell:>width$} |")?;
+        }
+        writeln!(f)?;
+    }
+    Ok(())
+}

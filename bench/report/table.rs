@@ -1,0 +1,100 @@
+//! A table with a column for each resolver.
+
+use std::collections::HashMap;
+use std::fmt;
+
+use super::format;
+use crate::lineup::Lineup;
+use crate::resolver::Program;
+
+pub struct Table {
+    title: String,
+    caption: String,
+    columns: Vec<String>,
+    rows: Vec<(String, HashMap<String, String>)>,
+    notes: Vec<String>,
+    pub(super) holdfast_failed: bool,
+}
+
+impl Table {
+    pub fn new(title: impl Into<String>, caption: impl Into<String>) -> Self {
+        let (title, caption) = (title.into(), caption.into());
+        let (columns, rows, notes) = Default::default();
+        Self {
+            title,
+            caption,
+            columns,
+            rows,
+            notes,
+            holdfast_failed: false,
+        }
+    }
+
+    /// A resolver that has no figure gets a note that says why.
+    pub fn row<T>(&mut self, label: &str, values: &Lineup<T>, show: impl Fn(&T) -> String) {
+        let mut cells = HashMap::new();
+        for (resolver, value) in &values.0 {
+            let cell = value.as_ref().map(&show).unwrap_or_else(|reason| {
+                self.holdfast_failed |= resolver.program == Program::Holdfast;
+                format!(
+                    "see note {}",
+                    self.note(format!("{} {reason}.", resolver.label))
+                )
+            });
+            position_or_push(&mut self.columns, resolver.label.clone());
+            cells.insert(resolver.label.clone(), cell);
+        }
+        if !cells.is_empty() {
+            self.rows.push((label.to_owned(), cells));
+        }
+    }
+
+    /// Adds a row of plain figures, and returns them for a target to judge.
+    pub fn figures<T>(
+        &mut self,
+        label: &str,
+        values: &Lineup<T>,
+        show: fn(f64) -> String,
+        figure: impl Fn(&T) -> f64,
+    ) -> Lineup<f64> {
+        let figures = values.map(figure);
+        self.row(label, &figures, |&figure| show(figure));
+        figures
+    }
+
+    /// Returns the note's number.
+    pub fn note(&mut self, text: String) -> usize {
+        position_or_push(&mut self.notes, text) + 1
+    }
+}
+
+impl fmt::Display for Table {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        let mut grid = vec![[&[String::new()], &self.columns[..]].concat()];
+        for (label, cells) in &self.rows {
+            let cells = self
+                .columns
+                .iter()
+                .map(|c| cells.get(c).cloned().unwrap_or_default());
+            grid.push([label.clone()].into_iter().chain(cells).collect());
+        }
+        writeln!(f, "## {}\n\n{}\n", self.title, self.caption)?;
+        format::grid(f, &grid)?;
+        if !self.notes.is_empty() {
+            writeln!(f)?;
+        }
+        self.notes
+            .iter()
+            .zip(1..)
+            .try_for_each(|(note, number)| writeln!(f, "{number}. {note}"))
+    }
+}
+
+fn position_or_push(list: &mut Vec<String>, item: String) -> usize {
+    list.iter()
+        .position(|listed| *listed == item)
+        .unwrap_or_else(|| {
+            list.push(item);
+            list.len() - 1
+        })
+}

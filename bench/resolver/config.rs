@@ -1,0 +1,229 @@
+//! Each resolver's configuration: as quick as it can be made, and sending nothing to anyone but
+//! its upstream.
+
+use std::net::SocketAddr;
+
+use super::Program;
+
+/// What a row asks of a resolver. Each follows it as far as it has the means.
+#[derive(Clone, Copy)]
+pub struct Setup {
+    /// The cache has room for at least this many records.
+    pub records: u32,
+    /// A limit on the cache instead, in MiB.
+    pub cache_mib: Option<u32>,
+    pub stale: Stale,
+    // The rest is holdfast's alone.
+    pub threads: usize,
+    pub metrics: bool,
+    pub discovery: bool,
+    pub state_file: Option<&'static str>,
+    pub watch: Option<SocketAddr>,
+}
+
+/// When a peer serves stale answers. holdfast always runs on its defaults.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Stale {
+    Never,
+    /// The quickest way.
+    AtOnce,
+    /// The nearest to holdfast: after 500 ms, and with prefetching.
+    AfterTimeout,
+}
+
+impl Setup {
+    pub const PLAIN: Self = Self {
+        records: 100_000,
+        cache_mib: None,
+        stale: Stale::Never,
+        threads: 1,
+        metrics: true,
+        discovery: false,
+        state_file: None,
+        watch: None,
+    };
+    pub const DISCOVERY: Self = Self {
+        discovery: true,
+        ..Self::PLAIN
+    };
+
+    fn cache_mib(&self) -> u32 {
+        self.cache_mib.unwrap_or(self.records / 1024)
+    }
+}
+
+pub struct Addresses {
+    pub listen: SocketAddr,
+    pub metrics: SocketAddr,
+    pub upstream: SocketAddr,
+}
+
+pub const FILE: &str = "config";
+
+/// The program's arguments, and the text of [`FILE`] in its working directory.
+pub fn write(program: Program, setup: &Setup, at: &Addresses) -> (String, String) {
+    match program {
+        Program::Holdfast => (format!("--config {FILE}"), holdfast(setup, at)),
+        Program::Unbound => (format!("-d -c {FILE}"), unbound(setup, at)),
+        Program::Dnsmasq => (
+            format!("--keep-in-foreground -C {FILE}"),
+            dnsmasq(setup, at),
+        ),
+        Program::Dnsdist => (
+            format!("--supervised --disable-syslog -C {FILE}"),
+            dnsdist(setup, at),
+        ),
+        Program::Bare => (format!("--respond {}", at.listen), String::new()),
+    }
+}
+
+fn holdfast(
+    setup: &Setup,
+    &Addresses {
+        listen,
+        metrics,
+        upstream,
+    }: &Addresses,
+) -> String {
+    let Setup {
+        threads, discovery, ..
+    } = setup;
+    let cache_mib = setup.cache_mib();
+    let line =
+        |key, value: Option<String>| value.map_or(String::new(), |v| format!("{key} = '{v}'"));
+    let metrics = line("metrics-listen", setup.metrics.then(|| metrics.to_string()));
+    let state_file = line("state-file", setup.state_file.map(str::to_owned));
+    let watch = line("watch", setup.watch.map(|agent| format!("http://{agent}")));
+    format!(
+        "listen = ['{listen}']
+        threads = {threads}
+        cache-size = '{cache_mib}MiB'
+        control-socket = 'control'
+        {metrics}
+        {state_file}
+
+        [[zone]]
+        name = 'consul'
+        upstreams = ['{upstream}']
+        discovery = {discovery}
+        {watch}
+
+        [[zone]]
+        name = '.'
+        upstreams = ['{upstream}']
+        "
+    )
+}
+
+fn unbound(setup: &Setup, at: &Addresses) -> String {
+    let [listen, upstream] = [at.listen, at.upstream].map(|a| format!("{}@{}", a.ip(), a.port()));
+    let half_kib = setup.cache_mib() * 512;
+    let stale = match setup.stale {
+        Stale::Never => "",
+        Stale::AtOnce => "serve-expired: yes",
+        Stale::AfterTimeout => {
+            "serve-expired: yes
+            serve-expired-client-timeout: 500
+            prefetch: yes
+            infra-keep-probing: yes"
+        }
+    };
+    format!(
+        "server:
+            interface: {listen}
+            outgoing-interface: 127.0.0.1
+            do-ip6: no
+            do-not-query-localhost: no
+            username: ''
+            chroot: ''
+            directory: ''
+            pidfile: ''
+            use-syslog: no
+            verbosity: 0
+            module-config: iterator
+            qname-minimisation: no
+            num-threads: 1
+            so-rcvbuf: 4m
+            msg-cache-size: {half_kib}k
+            rrset-cache-size: {half_kib}k
+            outgoing-range: 4096
+            num-queries-per-thread: 2048
+            incoming-num-tcp: 256
+            edns-buffer-size: 4096
+            max-udp-size: 4096
+            minimal-responses: yes
+            rrset-roundrobin: yes
+            serve-expired-ttl: 3600
+            {stale}
+        remote-control:
+            control-enable: no
+        forward-zone:
+            name: .
+            forward-addr: {upstream}
+        "
+    )
+}
+
+fn dnsmasq(
+    setup: &Setup,
+    &Addresses {
+        listen, upstream, ..
+    }: &Addresses,
+) -> String {
+    let (ip, port, records) = (listen.ip(), listen.port(), setup.records);
+    let upstream = format!("{}#{}", upstream.ip(), upstream.port());
+    // It has no client timeout: a stale answer always goes out first.
+    let stale = if setup.stale == Stale::Never {
+        ""
+    } else {
+        "use-stale-cache=3600"
+    };
+    // Were it to drop root, the kernel would no longer end it with the benchmark.
+    format!(
+        "listen-address={ip}
+        port={port}
+        bind-interfaces
+        user=root
+        group=root
+        pid-file=
+        log-facility=-
+        no-resolv
+        no-hosts
+        no-poll
+        server={upstream}
+        cache-size={records}
+        dns-forward-max=1024
+        max-tcp-connections=256
+        edns-packet-max=4096
+        {stale}
+        "
+    )
+}
+
+fn dnsdist(
+    setup: &Setup,
+    &Addresses {
+        listen, upstream, ..
+    }: &Addresses,
+) -> String {
+    let records = setup.records;
+    // It serves stale answers only while its health checks fail. Otherwise they are turned off.
+    let stale = setup.stale != Stale::Never;
+    let health = if stale {
+        "setStaleCacheEntriesTTL(3600)"
+    } else {
+        "upstream:setUp()"
+    };
+    format!(
+        "setSecurityPollSuffix('')
+        setLocal('{listen}', {{maxInFlight = 64}})
+        setUDPMultipleMessagesVectorSize(64)
+        setUDPSocketBufferSizes(4194304, 4194304)
+        setMaxTCPClientThreads(1)
+        setRingBuffersSize(100, 1)
+        upstream = newServer({{address = '{upstream}', maxInFlight = 64}})
+        getPool(''):setCache(newPacketCache({records}, {{keepStaleData = {stale}}}))
+        {health}
+        "
+    )
+}

@@ -1,0 +1,91 @@
+//! How long a hit takes when the server has time to fall asleep between queries.
+
+use std::time::Instant;
+
+use anyhow::{Result, ensure};
+
+use super::rig::{NAMES, Rig};
+use crate::lineup::{Lineup, interleave};
+use crate::load::check;
+use crate::load::paced::{self, Wait};
+use crate::names::{Kind, Name};
+use crate::options::Options;
+use crate::report::{Bound, Report, Table, format};
+use crate::resolver::{Program, Setup};
+use crate::stats::Sample;
+
+pub fn run(options: &Options, report: &mut Report) -> Result<()> {
+    let start = |resolver: &_| Rig::start(resolver, &Setup::PLAIN)?.filled(NAMES);
+    let rigs = Lineup::new(options.resolvers(Program::ALL), start);
+    // Twice as long as other turns, to give the 99th percentile more to go on.
+    let time = 2.0 * options.turn.as_secs_f64();
+    let turns = &interleave(options.rounds, &[rigs], |rig| {
+        let cpu = rig.server.process.cpu_time()?;
+        let hits = time_hits(
+            rig,
+            Kind::Plain
+                .at_random(NAMES)
+                .take((time * f64::from(RATE)) as usize),
+        )?;
+        let busy = (rig.server.process.cpu_time()? - cpu).as_secs_f64() / time;
+        Ok((Sample::of(hits.iter().map(|hit| hit.latency)), busy))
+    })[0];
+
+    let mut table = Table::new(
+        "Hit latency",
+        "At 5,000 queries a second, sent on time whatever the replies do.",
+    );
+    for percent in [50, 99] {
+        let figures = table.figures(&format!("p{percent}"), turns, format::time, |turns| {
+            Sample::of(
+                turns
+                    .iter()
+                    .map(|(latencies, _)| latencies.percentile(percent)),
+            )
+            .median()
+        });
+        let peers = Program::PEERS.iter().flat_map(|&peer| figures.of(peer));
+        if let Some((best, _)) = peers.min_by(|a, b| a.1.total_cmp(b.1)) {
+            let what = format!("Hit latency p{percent}");
+            report
+                .targets
+                .against_peer(&what, &figures, best.program, Bound::AtMost(1.0));
+        }
+    }
+    table.figures("Share of a core", turns, format::percent, |turns| {
+        Sample::of(turns.iter().map(|&(_, busy)| busy)).median()
+    });
+    report.add(table)
+}
+
+/// Queries a second.
+pub const RATE: u32 = 5000;
+
+pub struct Hit {
+    pub sent: Instant,
+    /// In seconds; infinite if there was no reply.
+    pub latency: f64,
+}
+
+/// Asks for `names` at [`RATE`]. A wrong reply, or a query that reaches the upstream, is an error.
+pub fn time_hits(rig: &Rig, names: impl Iterator<Item = Name>) -> Result<Vec<Hit>> {
+    let forwarded = rig.upstream.queries();
+    let queries = names.map(|name| (name, name.query().to_vec()));
+    let exchanges = paced::run(rig.server.address, RATE, Wait::Spin, queries)?;
+    let forwarded = rig.upstream.queries() - forwarded;
+    ensure!(
+        forwarded == 0,
+        "forwarded {forwarded} queries for names it had been given"
+    );
+
+    let mut hits = Vec::new();
+    for paced::Exchange { asked, sent, reply } in exchanges {
+        if let Some(reply) = &reply {
+            check::header(asked, &reply.wire)?;
+            check::records(asked, &reply.wire)?;
+        }
+        let latency = reply.map_or(f64::INFINITY, |reply| reply.latency.as_secs_f64());
+        hits.push(Hit { sent, latency });
+    }
+    Ok(hits)
+}

@@ -1,0 +1,24 @@
+//! The benchmark's own servers: the upstream, and the bare responder that shows what the kernel
+//! alone costs.
+
+mod answer;
+mod batch;
+mod upstream;
+
+use std::net::{SocketAddr, UdpSocket};
+
+use anyhow::Result;
+
+pub use answer::date_of;
+pub use upstream::Upstream;
+
+/// The bare responder: replies like those of a cache, with no lookup, clock or counter.
+pub fn respond(address: SocketAddr) -> Result<()> {
+    batch::serve(
+        &UdpSocket::bind(address)?,
+        || true,
+        |query, _, reply| {
+            answer::write(query, answer::Room::Advertised, Default::default, reply);
+        },
+    )
+}
