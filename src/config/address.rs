@@ -12,8 +12,15 @@ use super::{Host, Protocol, Upstream, Watch};
 pub const DNS_PORT: u16 = 53;
 pub const TLS_PORT: u16 = 853;
 pub const HTTPS_PORT: u16 = 443;
+pub const CONSUL_DNS_PORT: u16 = 8600;
 const CONSUL_HTTP_PORT: u16 = 8500;
 const CONSUL_HTTPS_PORT: u16 = 8501;
+const USUAL_PORTS: [u16; 4] = [
+    HTTPS_PORT,
+    CONSUL_DNS_PORT,
+    CONSUL_HTTP_PORT,
+    CONSUL_HTTPS_PORT,
+];
 const DOH_PATH: &str = "/dns-query";
 
 /// Reads `ADDR`, `ADDR:PORT` or `ADDR@PORT`, where an IPv6 address may have brackets and a scope.
@@ -239,7 +246,7 @@ fn could_be_port(address: &str, last_group: &str) -> bool {
     let (address, _scope) = split_off(address, '%');
     match (address.parse::<Ipv6Addr>(), last_group.parse::<u16>()) {
         (Ok(ip), Ok(port)) => {
-            let usual = port % 100 == DNS_PORT || [HTTPS_PORT, 8500, 8501, 8600].contains(&port);
+            let usual = port % 100 == DNS_PORT || USUAL_PORTS.contains(&port);
             usual || ip.is_loopback() || ip.is_unspecified()
         }
         _ => false,

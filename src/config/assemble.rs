@@ -5,17 +5,27 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::time::Duration;
 
 use hickory_proto::rr::Name;
-use ipnet::{IpNet, Ipv4Net};
+use ipnet::IpNet;
 
 use super::address::DNS_PORT;
 use super::document::{Source, Table};
 use super::keys::{self, POLICY_KEYS, SERVER_KEYS, ZONE_KEYS};
 use super::{
     ClientTimeout, Config, Error, Host, LogFormat, Policy, Probe, Server, Wanted, Zone, ZoneTls,
-    nameservers, warnings, zone_name,
+    nameservers, value, warnings, zone_name,
 };
 
 pub const MAX_ZONES: usize = 1024;
+
+pub const DEFAULT_LISTEN: &[Wanted<SocketAddr>] = &[
+    Wanted::required(SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), DNS_PORT)),
+    Wanted::optional(SocketAddr::new(IpAddr::V6(Ipv6Addr::LOCALHOST), DNS_PORT)),
+];
+
+pub const LOOPBACK: [IpNet; 2] = [
+    IpNet::new_assert(IpAddr::V4(Ipv4Addr::new(127, 0, 0, 0)), 8),
+    IpNet::new_assert(IpAddr::V6(Ipv6Addr::LOCALHOST), 128),
+];
 
 /// What a file with no `[[zone]]` is taken to say.
 const IMPLIED_ZONES: &str = r#"
@@ -91,19 +101,12 @@ impl Policy {
 
 impl Server {
     fn defaults(host: &Host) -> Self {
-        let (v4, v6) = (Ipv4Addr::LOCALHOST, Ipv6Addr::LOCALHOST);
         Self {
-            listen: vec![
-                Wanted::required((v4, DNS_PORT).into()),
-                Wanted::optional((v6, DNS_PORT).into()),
-            ],
+            listen: DEFAULT_LISTEN.to_vec(),
             listen_tls: Vec::new(),
             listen_https: Vec::new(),
             identity: None,
-            allow: vec![
-                Ipv4Net::new_assert(v4, 8).trunc().into(),
-                IpNet::from(IpAddr::V6(v6)),
-            ],
+            allow: LOOPBACK.to_vec(),
             threads: host.cores.min(4),
             cache_size: 64 * bytesize::MIB,
             max_udp_size: 1232,
@@ -136,7 +139,7 @@ fn server(top: &Table<'_>, listen: &[SocketAddr], host: &Host) -> Result<Server,
         top.apply(key, &mut server)?;
     }
     if !listen.is_empty() {
-        let listen = super::value::without_repeats(listen.to_vec());
+        let listen = value::without_repeats(listen.to_vec());
         server.listen = listen.into_iter().map(Wanted::required).collect();
     }
     if server.listeners().next().is_none() {

@@ -7,7 +7,7 @@ use toml::de::{DeTable, DeValue};
 
 use super::error::{Error, Place, excerpt};
 use super::keys::{Key, Scope, Spec, ZONE};
-use super::value::Value;
+use super::value::{Value, spelling};
 use super::{DEFAULT_FILE, Host, text};
 
 /// The text of a configuration, and all else that its meaning depends on.
@@ -96,7 +96,7 @@ impl<'a> Source<'a> {
         let line = line.unwrap_or_default();
         let mut reason = error.message().to_owned();
         if !line.trim().is_empty() {
-            let shown = excerpt(line.trim()).replace(char::is_control, " ");
+            let shown = excerpt(&line.trim().replace('\t', " "));
             reason = format!("{reason}, in `{shown}`");
         }
         // Curly quotes and odd spaces, pasted from a page, look just like the real thing.
@@ -238,10 +238,6 @@ impl<'a> Table<'a> {
     }
 }
 
-fn spelling(key: &str) -> String {
-    key.trim().to_lowercase().replace('_', "-")
-}
-
 /// Why `key` does not belong in `scope`, and what may have been meant.
 fn unknown(key: &str, value: &DeValue<'_>, scope: Scope) -> String {
     let (other, move_it) = match scope {
@@ -269,6 +265,10 @@ fn unknown(key: &str, value: &DeValue<'_>, scope: Scope) -> String {
 }
 
 /// From 0 to 1. Edit distance finds slips of the finger, and shared letter pairs find missing words.
-fn likeness(a: &str, b: &str) -> f64 {
-    strsim::normalized_damerau_levenshtein(a, b).max(strsim::sorensen_dice(a, b))
+fn likeness(written: &str, known: &str) -> f64 {
+    if known.ends_with(&format!("-{written}")) && written.contains('-') {
+        return 1.0;
+    }
+    let by_edits = strsim::normalized_damerau_levenshtein(written, known);
+    by_edits.max(strsim::sorensen_dice(written, known))
 }

@@ -10,7 +10,7 @@ pub enum Error {
     Read { path: PathBuf, cause: io::Error },
     #[error("{place}: {reason}")]
     Syntax { place: Place, reason: String },
-    #[error("{place}: {}: {reason}", key.escape_debug())]
+    #[error("{place}: {key}: {reason}")]
     Setting {
         place: Place,
         key: String,
@@ -64,11 +64,12 @@ pub fn expected(what: &str, found: &str) -> String {
     format!("expected {what}, found {:?}", excerpt(found))
 }
 
-/// As much of `text` as belongs in a message.
+/// As much of `text` as belongs in a message, with nothing in it that a terminal would obey.
 pub fn excerpt(text: &str) -> String {
     const LONGEST: usize = 100;
-    match text.char_indices().nth(LONGEST) {
+    let shown = match text.char_indices().nth(LONGEST) {
         Some((end, _)) => format!("{}...", &text[..end]),
         None => text.to_owned(),
-    }
+    };
+    shown.replace(char::is_control, "\u{fffd}")
 }

@@ -1,11 +1,13 @@
 //! The facts about this host that settings depend on, gathered once and passed as a value.
 
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV6};
 use std::path::{Path, PathBuf};
 use std::{env, io, thread};
 
+use ipnet::IpNet;
 use nix::ifaddrs::{InterfaceAddress, getifaddrs};
 use nix::net::if_::if_nametoindex;
+use nix::sys::socket::SockaddrStorage;
 
 use super::text;
 
@@ -32,7 +34,8 @@ pub struct Host {
 pub struct Interface {
     pub name: String,
     pub index: u32,
-    pub address: Option<IpAddr>,
+    /// The address, with the prefix length of its subnet.
+    pub address: Option<IpNet>,
 }
 
 impl Host {
@@ -54,7 +57,7 @@ impl Host {
             IpAddr::V6(Ipv6Addr::UNSPECIFIED) => Ipv6Addr::LOCALHOST.into(),
             ip => ip,
         };
-        let local = ip.is_loopback() || self.interfaces.iter().any(|i| i.address == Some(ip));
+        let local = ip.is_loopback() || self.addresses().any(|own| own.addr() == ip);
         let bound = match listener.ip().to_canonical() {
             IpAddr::V4(Ipv4Addr::UNSPECIFIED) => local && ip.is_ipv4(),
             // A socket on `::` may take IPv4 too.
@@ -62,6 +65,26 @@ impl Host {
             bound => bound == ip,
         };
         bound && target.port() == listener.port()
+    }
+
+    pub fn addresses(&self) -> impl Iterator<Item = IpNet> {
+        self.interfaces.iter().filter_map(|i| i.address)
+    }
+
+    pub fn has_ipv6_loopback(&self) -> bool {
+        self.addresses()
+            .any(|own| own.addr() == Ipv6Addr::LOCALHOST)
+    }
+
+    /// The addresses of the interface `name`, ready to bind.
+    pub fn sockets_of(&self, name: &str, port: u16) -> impl Iterator<Item = SocketAddr> {
+        let named = self.interfaces.iter().filter(move |i| i.name == name);
+        named.filter_map(move |interface| match interface.address?.addr() {
+            IpAddr::V6(ip) if ip.is_unicast_link_local() => {
+                Some(SocketAddrV6::new(ip, port, 0, interface.index).into())
+            }
+            ip => Some((ip, port).into()),
+        })
     }
 
     pub fn interface_index(&self, name: &str) -> Option<u32> {
@@ -98,10 +121,12 @@ impl Default for Host {
 
 impl From<InterfaceAddress> for Interface {
     fn from(entry: InterfaceAddress) -> Self {
-        let address = entry.address.and_then(|address| {
-            let v4 = address.as_sockaddr_in().map(|v4| v4.ip().into());
-            v4.or_else(|| address.as_sockaddr_in6().map(|v6| v6.ip().into()))
-        });
+        let ip = |address: Option<SockaddrStorage>| -> Option<IpAddr> {
+            let v4 = address?.as_sockaddr_in().map(|v4| v4.ip().into());
+            v4.or_else(|| address?.as_sockaddr_in6().map(|v6| v6.ip().into()))
+        };
+        let parts = ip(entry.address).zip(ip(entry.netmask));
+        let address = parts.map(|(ip, mask)| IpNet::with_netmask(ip, mask).unwrap_or(ip.into()));
         Self {
             index: if_nametoindex(entry.interface_name.as_str()).unwrap_or(0),
             name: entry.interface_name,

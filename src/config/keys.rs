@@ -54,6 +54,16 @@ pub const SERVE_STALE_TTL: &str = "serve-stale-ttl";
 pub const SERVE_EXPIRED: &str = "serve-expired";
 pub const MIN_TTL: &str = "min-ttl";
 pub const MAX_TTL: &str = "max-ttl";
+pub const ALLOW: &str = "allow";
+pub const THREADS: &str = "threads";
+pub const CACHE_SIZE: &str = "cache-size";
+pub const MAX_UDP_SIZE: &str = "max-udp-size";
+pub const LOG_LEVEL: &str = "log-level";
+pub const DISCOVERY: &str = "discovery";
+pub const PREFETCH: &str = "prefetch";
+pub const MAX_NEGATIVE_TTL: &str = "max-negative-ttl";
+pub const SERVE_STALE_CLIENT_TIMEOUT: &str = "serve-stale-client-timeout";
+pub const SERVE_STALE_REPLY_TTL: &str = "serve-stale-reply-ttl";
 
 #[rustfmt::skip]
 pub static SERVER_KEYS: &[Key<Server>] = &[
@@ -72,16 +82,16 @@ pub static SERVER_KEYS: &[Key<Server>] = &[
     Key::<Server>::new(TLS_KEY,
         |s, v| set(&mut s.identity.get_or_insert_default().key, v.path()?),
         |s| path(&s.identity.as_ref()?.key)).needs(TLS_CERT),
-    Key::new("allow",
+    Key::new(ALLOW,
         |s, v| set(&mut s.allow, not_empty(v.list(|item| address::network(&item.text()?))?)?),
         |s| strings(&s.allow)),
-    Key::new("threads",
+    Key::new(THREADS,
         |s, v| set(&mut s.threads, v.number(1..=64)?),
         |s| Some(i64::try_from(s.threads).ok()?.into())),
-    Key::new("cache-size",
+    Key::new(CACHE_SIZE,
         |s, v| set(&mut s.cache_size, v.size(64 * KIB..=TIB)?),
         |s| Some(show_size(s.cache_size).into())),
-    Key::new("max-udp-size",
+    Key::new(MAX_UDP_SIZE,
         |s, v| set(&mut s.max_udp_size, v.number(512..=u16::MAX)?),
         |s| Some(i64::from(s.max_udp_size).into())),
     Key::new("state-file",
@@ -93,7 +103,7 @@ pub static SERVER_KEYS: &[Key<Server>] = &[
     Key::new(METRICS_LISTEN,
         |s, v| set(&mut s.metrics_listen, Some(v.socket(None)?)),
         |s| Some(s.metrics_listen?.to_string().into())),
-    Key::new("log-level",
+    Key::new(LOG_LEVEL,
         |s, v| set(&mut s.log_level, v.choice(LOG_LEVELS)?),
         |s| chosen(LOG_LEVELS, &s.log_level)),
     Key::new("log-format",
@@ -107,7 +117,7 @@ pub static ZONE_KEYS: &[Key<Zone>] = &[
     Key::new(UPSTREAMS,
         |z, v| set(&mut z.upstreams, upstreams(v)?),
         |z| strings(&z.upstreams)),
-    Key::new("discovery",
+    Key::new(DISCOVERY,
         |z, v| set(&mut z.policy, Policy::defaults(v.flag()?)),
         |z| Some(z.policy.discovery.into())),
     Key::new(TLS_CA,
@@ -138,13 +148,13 @@ pub static POLICY_KEYS: &[Key<Policy>] = &[
     Key::<Policy>::new(SERVE_STALE_TTL,
         |p, v| set(&mut p.serve_stale_ttl, stale_window(v)?),
         |p| duration(p.serve_stale_ttl)).alias("serve-expired-ttl"),
-    Key::<Policy>::new("serve-stale-client-timeout",
+    Key::<Policy>::new(SERVE_STALE_CLIENT_TIMEOUT,
         |p, v| set(&mut p.client_timeout, client_timeout(v)?),
         |p| match p.client_timeout {
             ClientTimeout::Fixed(timeout) => duration(timeout),
             ClientTimeout::Auto => Some("auto".into()),
         }).alias("serve-expired-client-timeout"),
-    Key::<Policy>::new("serve-stale-reply-ttl",
+    Key::<Policy>::new(SERVE_STALE_REPLY_TTL,
         |p, v| set(&mut p.reply_ttl, v.ttl()?),
         |p| ttl(p.reply_ttl)).alias("serve-expired-reply-ttl"),
     Key::new(SERVE_EXPIRED,
@@ -156,7 +166,7 @@ pub static POLICY_KEYS: &[Key<Policy>] = &[
     Key::new("stale-zero-ttl",
         |p, v| set(&mut p.stale_zero_ttl, v.flag()?),
         |p| Some(p.stale_zero_ttl.into())),
-    Key::new("prefetch",
+    Key::new(PREFETCH,
         |p, v| set(&mut p.prefetch, v.flag()?),
         |p| Some(p.prefetch.into())),
     Key::new("keep-warm",
@@ -177,7 +187,7 @@ pub static POLICY_KEYS: &[Key<Policy>] = &[
     Key::new(MAX_TTL,
         |p, v| set(&mut p.max_ttl, v.ttl()?),
         |p| ttl(p.max_ttl)),
-    Key::new("max-negative-ttl",
+    Key::new(MAX_NEGATIVE_TTL,
         |p, v| set(&mut p.max_negative_ttl, v.ttl()?),
         |p| ttl(p.max_negative_ttl)),
 ];
@@ -236,8 +246,10 @@ impl<T> Key<T> {
     }
 }
 
-const NO_WINDOW_RESET: &str = "only new data moves the stale window, or a name that is asked for \
-                               would be served for ever; raise serve-stale-ttl instead";
+pub const NO_ENDLESS_WINDOW: &str = "0 would mean no limit, and stale data always has one; \
+    give a duration, or serve-stale-ttl = 0 for no stale answers";
+pub const NO_WINDOW_RESET: &str = "only new data moves the stale window, or a name that is \
+    asked for would be served for ever; raise serve-stale-ttl instead";
 
 const LOG_LEVELS: &[(&str, Level)] = &[
     ("error", Level::ERROR),
@@ -278,11 +290,7 @@ fn probe(value: Value<'_>) -> Result<Probe, String> {
 fn stale_window(value: Value<'_>) -> Result<Duration, String> {
     let window = value.duration()?;
     if window.is_zero() && value.key != SERVE_STALE_TTL {
-        return Err(
-            "0 means no limit in Unbound, and stale data always has one here; \
-                    give a duration, or serve-stale-ttl = 0 for no stale answers"
-                .to_owned(),
-        );
+        return Err(NO_ENDLESS_WINDOW.to_owned());
     }
     Ok(window)
 }

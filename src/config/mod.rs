@@ -5,10 +5,13 @@ mod assemble;
 mod document;
 mod error;
 mod host;
+pub mod import;
 mod keys;
 mod nameservers;
 mod print;
 mod settings;
+#[cfg(test)]
+mod tests;
 mod text;
 pub mod tls;
 mod token;

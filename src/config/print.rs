@@ -2,6 +2,8 @@
 
 use std::fmt;
 
+use hickory_proto::rr::Name;
+
 use super::keys::{Key, NAME, POLICY_KEYS, SERVER_KEYS, ZONE_KEYS};
 use super::{Config, Zone, zone_name};
 
@@ -9,8 +11,7 @@ impl fmt::Display for Config {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write_keys(f, SERVER_KEYS, &self.server)?;
         for zones in self.zones.chunk_by(differ_only_in_name) {
-            let names = zones.iter().map(|zone| zone_name::show(&zone.name));
-            writeln!(f, "\n[[zone]]\n{NAME} = {}", one_or_list(names.collect()))?;
+            f.write_str(&zone_heading(zones.iter().map(|zone| &zone.name)))?;
             write_keys(f, ZONE_KEYS, &zones[0])?;
             write_keys(f, POLICY_KEYS, &zones[0].policy)?;
         }
@@ -18,11 +19,18 @@ impl fmt::Display for Config {
     }
 }
 
-pub fn one_or_list(items: Vec<String>) -> toml::Value {
-    match <[String; 1]>::try_from(items) {
-        Ok([only]) => only.into(),
-        Err(items) => items.into(),
-    }
+/// The lines that open one table for all of `names`.
+pub fn zone_heading<'a>(names: impl Iterator<Item = &'a Name>) -> String {
+    const PER_LINE: usize = 4;
+    let quoted = |name| toml::Value::from(zone_name::show(name)).to_string();
+    let names: Vec<_> = names.map(quoted).collect();
+    let lines: Vec<_> = names.chunks(PER_LINE).map(|line| line.join(", ")).collect();
+    let names = match lines.as_slice() {
+        [line] if names.len() == 1 => line.clone(),
+        [line] => format!("[{line}]"),
+        lines => format!("[\n    {},\n]", lines.join(",\n    ")),
+    };
+    format!("\n[[zone]]\n{NAME} = {names}\n")
 }
 
 fn write_keys<T>(f: &mut fmt::Formatter<'_>, keys: &[Key<T>], settings: &T) -> fmt::Result {

@@ -54,11 +54,11 @@ pub struct Wanted<T> {
 }
 
 impl<T> Wanted<T> {
-    pub fn required(at: T) -> Self {
+    pub const fn required(at: T) -> Self {
         Self { at, required: true }
     }
 
-    pub fn optional(at: T) -> Self {
+    pub const fn optional(at: T) -> Self {
         Self {
             at,
             required: false,

@@ -1,18 +1,19 @@
-//! Reads text files as editors save them. Every file this module tree opens comes through here.
+//! Reads text files as editors save them. Every file of the configuration is read here.
 
 use std::fs::File;
 use std::io::{self, Read};
 use std::path::Path;
 
-const MAX_FILE_MIB: u64 = 1;
+pub const MAX_FILE_BYTES: usize = 1 << 20;
 
 /// The text of a file, without a byte-order mark and with `\n` line ends.
 pub fn read(path: &Path) -> io::Result<String> {
-    let limit = MAX_FILE_MIB << 20;
     let mut bytes = Vec::new();
-    File::open(path)?.take(limit + 1).read_to_end(&mut bytes)?;
-    if bytes.len() as u64 > limit {
-        let reason = format!("the file is larger than {MAX_FILE_MIB} MiB");
+    File::open(path)?
+        .take(MAX_FILE_BYTES as u64 + 1)
+        .read_to_end(&mut bytes)?;
+    if bytes.len() > MAX_FILE_BYTES {
+        let reason = format!("the file is larger than {} MiB", MAX_FILE_BYTES >> 20);
         return Err(io::Error::new(io::ErrorKind::FileTooLarge, reason));
     }
     let text = decode(&bytes);

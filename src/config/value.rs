@@ -137,6 +137,11 @@ impl Value<'_> {
     }
 }
 
+/// A key in lower case and with hyphens.
+pub fn spelling(key: &str) -> String {
+    key.trim().to_lowercase().replace('_', "-")
+}
+
 pub fn flag(text: &str) -> Option<bool> {
     match text.to_lowercase().as_str() {
         "true" | "yes" | "on" | "1" => Some(true),

@@ -46,7 +46,7 @@ fn domain(text: &str) -> Result<Name, String> {
         .map_err(|_| expected(r#"a domain name such as "consul", or ".""#, text))
 }
 
-fn reverse_zones(network: IpNet) -> Result<Vec<Name>, String> {
+pub fn reverse_zones(network: IpNet) -> Result<Vec<Name>, String> {
     let label_bits = if network.addr().is_ipv4() { 8 } else { 4 };
     let prefix = network.prefix_len().next_multiple_of(label_bits);
     let labels = usize::from(prefix / label_bits) + ["in-addr", "arpa"].len();

@@ -1,0 +1,28 @@
+//! `holdfast import`: translates another resolver's configuration.
+
+use std::io::{self, Write};
+use std::path::PathBuf;
+
+use crate::config::import::{self, Dialect};
+
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    /// The resolver whose file this is
+    #[arg(value_name = "RESOLVER")]
+    dialect: Dialect,
+    /// Its configuration file; includes are followed
+    file: PathBuf,
+}
+
+pub fn run(args: &Args, out: &mut impl Write) -> anyhow::Result<()> {
+    let imported = import::file(args.dialect, &args.file)?;
+    out.write_all(imported.config.as_bytes())?;
+    let mut report = io::stderr().lock();
+    if !imported.skipped.is_empty() {
+        writeln!(report, "holdfast: these lines were not carried over:")?;
+    }
+    for skipped in &imported.skipped {
+        writeln!(report, "{skipped}")?;
+    }
+    Ok(())
+}

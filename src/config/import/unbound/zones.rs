@@ -1,0 +1,145 @@
+//! Unbound's `forward-zone:` and `stub-zone:` clauses, which are the same thing to a forwarder.
+
+use std::path::PathBuf;
+
+use hickory_proto::rr::Name;
+
+use crate::config::address::{self, DNS_PORT, TLS_PORT};
+use crate::config::import::draft::{Draft, NO_CACHING};
+use crate::config::import::reader::Directive;
+use crate::config::import::{no_counterpart, refuse_if};
+use crate::config::{Upstream, keys, zone_name};
+
+/// How a zone reaches its upstreams.
+#[derive(Clone)]
+pub struct Transport {
+    pub tls: bool,
+    pub tcp: bool,
+    pub ca: Option<PathBuf>,
+}
+
+struct Clause<'a> {
+    addrs: Vec<&'a Directive>,
+    transport: Transport,
+    no_cache: bool,
+}
+
+pub fn translate<'a>(
+    heading: &'a Directive,
+    body: &[&'a Directive],
+    transport: Transport,
+    draft: &mut Draft<'a>,
+) {
+    let names = names(body, draft).and_then(|names| {
+        let mut clause = Clause {
+            addrs: Vec::new(),
+            transport,
+            no_cache: false,
+        };
+        for directive in body {
+            let outcome = clause.read(directive);
+            // Going on without a garbled TLS switch would send the zone's queries in plain text.
+            if directive.key.ends_with("-upstream") {
+                outcome
+                    .clone()
+                    .map_err(|_| format!("the zone's {} is unreadable", directive.key))?;
+            }
+            draft.or_skip(directive, outcome);
+        }
+        for directive in &clause.addrs {
+            let outcome = clause.forward(&names, directive, draft);
+            draft.or_skip(directive, outcome);
+        }
+        Ok(names)
+    });
+    match names {
+        Ok(names) if names.iter().all(|name| !draft.upstreams(name).is_empty()) => {}
+        Ok(_) => {
+            for name in body.iter().filter(|directive| directive.key == keys::NAME) {
+                draft.skip(
+                    name,
+                    "the zone is left out, because it has no usable address",
+                );
+            }
+        }
+        Err(reason) => {
+            for directive in [&heading].into_iter().chain(body) {
+                draft.skip(directive, &reason);
+            }
+        }
+    }
+}
+
+impl<'a> Clause<'a> {
+    fn read(&mut self, directive: &'a Directive) -> Result<(), String> {
+        let key = directive.key.as_str();
+        match key
+            .trim_start_matches("forward-")
+            .trim_start_matches("stub-")
+        {
+            "name" => {}
+            "addr" => self.addrs.push(directive),
+            "tls-upstream" | "ssl-upstream" => self.transport.tls |= directive.flag()?,
+            "tcp-upstream" => self.transport.tcp |= directive.flag()?,
+            "no-cache" => self.no_cache = directive.flag()?,
+            "first" | "prime" => refuse_if(directive.flag()?, "holdfast does not recurse")?,
+            "host" => return Err("an upstream must be given by its address".to_owned()),
+            _ => return Err(no_counterpart(key).to_owned()),
+        }
+        Ok(())
+    }
+
+    fn forward(
+        &self,
+        names: &[Name],
+        origin: &'a Directive,
+        draft: &mut Draft<'a>,
+    ) -> Result<(), String> {
+        let upstream = self.upstream(origin.arg()?, draft)?;
+        let ca = self.transport.ca.as_ref().filter(|_| self.transport.tls);
+        let ca = ca.map(|ca| (keys::TLS_CA, ca.display().to_string().into()));
+        let uncached = NO_CACHING.iter().filter(|_| self.no_cache);
+        let settings: Vec<_> = ca
+            .into_iter()
+            .chain(uncached.map(|&key| (key, 0.into())))
+            .collect();
+        for name in names {
+            draft
+                .forward(name, &upstream, origin)?
+                .settings
+                .clone_from(&settings);
+        }
+        Ok(())
+    }
+
+    /// Reads `ADDR[@PORT][#NAME]`. To Unbound it is the name, not TLS, that makes the port 853.
+    fn upstream(&self, text: &str, draft: &mut Draft<'_>) -> Result<Upstream, String> {
+        let (addr, name) = address::split_off(text, '#');
+        let addr = match name {
+            _ if addr.contains('@') => addr.to_owned(),
+            Some(_) => format!("{addr}@{TLS_PORT}"),
+            None => format!("{addr}@{DNS_PORT}"),
+        };
+        let url = match (self.transport.tls, name) {
+            (true, Some(name)) => format!("tls://{addr}#{name}"),
+            (true, None) => {
+                draft.note("A tls:// upstream that had no #NAME is verified against its address.");
+                format!("tls://{addr}")
+            }
+            (false, _) if self.transport.tcp => format!("tcp://{addr}"),
+            (false, _) => format!("udp://{addr}"),
+        };
+        address::upstream(&url, draft.host)
+    }
+}
+
+fn names(body: &[&Directive], draft: &Draft<'_>) -> Result<Vec<Name>, String> {
+    let mut given = body.iter().filter(|directive| directive.key == keys::NAME);
+    let (Some(name), None) = (given.next(), given.next()) else {
+        return Err("the clause needs exactly one name".to_owned());
+    };
+    let names = zone_name::parse(name.arg()?)?;
+    let taken = names.iter().any(|name| !draft.upstreams(name).is_empty());
+    refuse_if(taken, "an earlier clause has the same name")?;
+    Ok(names)
+}
