@@ -2,12 +2,14 @@
 //! the load is cheaper than any server, and no server pays for waking it.
 
 use std::io::{ErrorKind, IoSliceMut, Read, Write};
+use std::mem;
 use std::net::{SocketAddr, TcpStream, UdpSocket};
 use std::os::fd::AsRawFd;
 
 use anyhow::{Context, Result, bail};
 use nix::errno::Errno;
 use nix::sys::socket::{MsgFlags, MultiHeaders, recvmmsg, setsockopt, sockopt};
+use socket2::SockRef;
 
 use super::{LARGEST_REPLY, PATIENCE, client_socket};
 use crate::names::QUERY_LEN;
@@ -15,7 +17,7 @@ use crate::names::QUERY_LEN;
 /// The most queries that a link has outstanding.
 pub const BURST: usize = 8;
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 pub enum Transport {
     Udp,
     Tcp,
@@ -23,7 +25,11 @@ pub enum Transport {
 
 pub enum Link {
     Udp(UdpSocket),
-    Tcp { stream: TcpStream, unread: Vec<u8> },
+    Tcp {
+        stream: TcpStream,
+        unread: Vec<u8>,
+        owes_ack: bool,
+    },
 }
 
 /// Where replies land. All links share one, to stay within the processor's cache.
@@ -49,6 +55,7 @@ impl Link {
                 Self::Tcp {
                     stream,
                     unread: Vec::new(),
+                    owes_ack: false,
                 }
             }
         })
@@ -57,7 +64,10 @@ impl Link {
     pub fn send(&mut self, queries: &[[u8; QUERY_LEN]]) -> Result<()> {
         match self {
             Self::Udp(socket) => drop(socket.send(queries.as_flattened())?),
-            Self::Tcp { stream, .. } => {
+            Self::Tcp {
+                stream, owes_ack, ..
+            } => {
+                *owes_ack = false;
                 let mut frames = [[0; 2 + QUERY_LEN]; BURST];
                 for (frame, query) in frames.iter_mut().zip(queries) {
                     frame[1] = QUERY_LEN as u8;
@@ -91,13 +101,25 @@ impl Link {
                         .try_for_each(take),
                 }
             }
-            Self::Tcp { stream, unread } => {
+            Self::Tcp {
+                stream,
+                unread,
+                owes_ack,
+            } => {
                 let buffer = inbox.buffers.as_flattened_mut();
                 match stream.read(buffer) {
-                    Err(error) if error.kind() == ErrorKind::WouldBlock => return Ok(()),
+                    Err(error) if error.kind() == ErrorKind::WouldBlock => {
+                        // A server that leaves Nagle's algorithm on holds back the rest of the
+                        // burst until this ACK, which the kernel would delay by 40 ms.
+                        if mem::take(owes_ack) {
+                            SockRef::from(&*stream).set_tcp_quickack(true)?;
+                        }
+                        return Ok(());
+                    }
                     Ok(0) | Err(_) => bail!(CLOSED),
                     Ok(len) => unread.extend_from_slice(&buffer[..len]),
                 }
+                *owes_ack = true;
                 let mut rest = &unread[..];
                 while let Some((reply, after)) = split_frame(rest) {
                     take(reply)?;

@@ -102,6 +102,10 @@ impl Clients {
 }
 
 impl Tally {
+    pub fn per_second(&self) -> f64 {
+        self.replies as f64 / self.elapsed.as_secs_f64()
+    }
+
     /// Refuses a tally whose losses would distort a figure.
     pub fn nearly_whole(self) -> Result<Self> {
         let Self { replies, lost, .. } = self;

@@ -25,7 +25,10 @@ pub fn idle(options: &Options, report: &mut Report) -> Result<()> {
 
     let mut table = Table::new(
         "Idle",
-        format!("CPU time is measured over {} s.", rest.as_secs_f64()),
+        format!(
+            "Configured as for the other rows. CPU time is measured over {} s.",
+            rest.as_secs_f64()
+        ),
     );
     let resident = table.figures("Resident, cache empty", &rigs, format::mebibytes, |rig| {
         rig.idle_bytes

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, bail};
 
 use crate::load::{Clients, Transport};
 use crate::names::Kind;
@@ -31,32 +31,40 @@ impl Rig {
         })
     }
 
-    /// Asks once for each of the first `count` names. A resolver that is too slow for that is given
-    /// up on as soon as it shows.
+    /// Asks for each of the first `count` names, and again if any query was lost.
     pub fn fill(&self, transport: Transport, kind: Kind, count: u32) -> Result<()> {
-        const SLOWEST_PER_SECOND: f64 = 4000.0;
-        const STRETCH: Duration = Duration::from_secs(5);
-
         let mut clients = Clients::connect(transport, self.server.address)?;
-        let mut names = kind.in_order(0..count).peekable();
-        while names.peek().is_some() {
-            let tally = clients.ask(&mut names, STRETCH)?.nearly_whole()?;
-            let rate = tally.replies as f64 / tally.elapsed.as_secs_f64();
-            if let Some(next) = names.peek() {
-                let [rate_text, done, all] =
-                    [rate, next.number.into(), count.into()].map(format::count);
-                ensure!(
-                    rate >= SLOWEST_PER_SECOND,
-                    "had slowed to {rate_text} new names a second after {done} of {all}, and was stopped"
-                );
+        for _ in 0..5 {
+            if ask_for_each(&mut clients, kind, count)? == 0 {
+                return Ok(());
             }
         }
-        Ok(())
+        bail!("kept losing queries while its cache was filled")
     }
 
     /// Fills the cache with plain names.
     pub fn filled(self, count: u32) -> Result<Self> {
         self.fill(Transport::Udp, Kind::Plain, count)?;
         Ok(self)
+    }
+}
+
+/// Returns how many queries were lost. Gives up on a slow resolver as soon as it shows.
+fn ask_for_each(clients: &mut Clients, kind: Kind, count: u32) -> Result<u64> {
+    const SLOWEST_PER_SECOND: f64 = 4000.0;
+
+    let mut names = kind.in_order(0..count).peekable();
+    let mut lost = 0;
+    loop {
+        let tally = clients.ask(&mut names, Duration::from_secs(5))?;
+        lost += tally.lost;
+        let Some(next) = names.peek() else {
+            return Ok(lost);
+        };
+        if tally.per_second() < SLOWEST_PER_SECOND {
+            let [rate, done, all] =
+                [tally.per_second(), next.number.into(), count.into()].map(format::count);
+            bail!("had slowed to {rate} new names a second after {done} of {all}, and was stopped");
+        }
     }
 }

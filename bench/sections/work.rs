@@ -88,6 +88,10 @@ impl Work {
     }
 
     fn prepare(self, resolver: &Resolver) -> Result<Bench> {
+        ensure!(
+            (resolver.program, self.transport) != (Program::Dnsmasq, Transport::Tcp),
+            "forks for each connection and closes it after 100 queries, so it cannot carry this load"
+        );
         let rig = Rig::start(resolver, &self.setup)?;
         if self.path != Path::New {
             rig.fill(self.transport, self.kind, self.names)?;
@@ -187,7 +191,7 @@ impl Row {
 
     /// Replies per second on the clock.
     pub fn per_second(&self) -> Lineup<f64> {
-        let rate = |turn: &Turn| turn.tally.replies as f64 / turn.tally.elapsed.as_secs_f64();
+        let rate = |turn: &Turn| turn.tally.per_second();
         self.turns
             .map(|turns| Sample::of(turns.iter().map(rate)).median())
     }
