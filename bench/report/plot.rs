@@ -111,6 +111,7 @@ impl TimeAxis<'_> {
         for (latency, _) in GRID {
             svg += &rect(0.0..WIDTH, y(latency) - 0.5..y(latency) + 0.5, INK, 0.25);
         }
+        let points = &points[..points.partition_point(|point| point.at < self.end)];
         let bin_of = |point: &Point| (point.at / BIN_SECONDS).floor();
         let mut paths = LINES.map(|_| String::new());
         let mut pen = 'M';

@@ -8,8 +8,8 @@ use super::Program;
 /// What a row asks of a resolver. Each follows it as far as it has the means.
 #[derive(Clone, Copy)]
 pub struct Setup {
-    /// The cache has room for at least this many records.
-    pub records: u32,
+    /// The cache has room for this many names of three records each.
+    pub names: u32,
     /// A limit on the cache instead, in MiB.
     pub cache_mib: Option<u32>,
     pub stale: Stale,
@@ -33,7 +33,7 @@ pub enum Stale {
 
 impl Setup {
     pub const PLAIN: Self = Self {
-        records: 100_000,
+        names: 30_000,
         cache_mib: None,
         stale: Stale::Never,
         threads: 1,
@@ -48,7 +48,12 @@ impl Setup {
     };
 
     fn cache_mib(&self) -> u32 {
-        self.cache_mib.unwrap_or(self.records / 1024)
+        self.cache_mib.unwrap_or(self.names / 256)
+    }
+
+    /// For a cache that sets its entries aside at start, where more room would inflate its memory.
+    fn entries(&self) -> u32 {
+        self.names + self.names / 20
     }
 }
 
@@ -125,7 +130,8 @@ fn unbound(setup: &Setup, at: &Addresses) -> String {
             "serve-expired: yes
             serve-expired-client-timeout: 500
             prefetch: yes
-            infra-keep-probing: yes"
+            infra-keep-probing: yes
+            infra-cache-max-rtt: 5000"
         }
     };
     format!(
@@ -170,7 +176,7 @@ fn dnsmasq(
         listen, upstream, ..
     }: &Addresses,
 ) -> String {
-    let (ip, port, records) = (listen.ip(), listen.port(), setup.records);
+    let (ip, port, records) = (listen.ip(), listen.port(), 3 * setup.entries());
     let upstream = format!("{}#{}", upstream.ip(), upstream.port());
     // It has no client timeout: a stale answer always goes out first.
     let stale = if setup.stale == Stale::Never {
@@ -206,7 +212,7 @@ fn dnsdist(
         listen, upstream, ..
     }: &Addresses,
 ) -> String {
-    let records = setup.records;
+    let entries = setup.entries();
     // It serves stale answers only while its health checks fail. Otherwise they are turned off.
     let stale = setup.stale != Stale::Never;
     let health = if stale {
@@ -222,7 +228,7 @@ fn dnsdist(
         setMaxTCPClientThreads(1)
         setRingBuffersSize(100, 1)
         upstream = newServer({{address = '{upstream}', maxInFlight = 64}})
-        getPool(''):setCache(newPacketCache({records}, {{keepStaleData = {stale}}}))
+        getPool(''):setCache(newPacketCache({entries}, {{keepStaleData = {stale}}}))
         {health}
         "
     )

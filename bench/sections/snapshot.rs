@@ -74,7 +74,7 @@ struct Run {
 
 fn measure(build: &Resolver, count: u32) -> Result<Run> {
     let setup = Setup {
-        records: count * 4,
+        names: count,
         state_file: Some(STATE_FILE),
         ..Setup::PLAIN
     };

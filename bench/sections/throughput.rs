@@ -54,7 +54,7 @@ pub fn hits(options: &Options, report: &mut Report) -> Result<()> {
 pub fn million(options: &Options, report: &mut Report) -> Result<()> {
     let (names, count) = (options.names, format::count(options.names.into()));
     let setup = Setup {
-        records: names * 4,
+        names,
         ..Setup::PLAIN
     };
     let [row] = Work::measure(
