@@ -1,6 +1,6 @@
 //! Figures as they appear in a cell.
 
-use std::fmt;
+pub type Show = fn(f64) -> String;
 
 pub const MIB: f64 = 1024.0 * 1024.0;
 
@@ -47,24 +47,21 @@ pub fn times(ratio: f64) -> String {
 }
 
 /// A Markdown table that also lines up as plain text. The first row is its head.
-pub fn grid(f: &mut fmt::Formatter, rows: &[Vec<String>]) -> fmt::Result {
-    let width = |column: usize| {
-        rows.iter()
-            .map(|row| row[column].chars().count())
-            .fold(3, usize::max)
-    };
-    let widths: Vec<_> = (0..rows[0].len()).map(width).collect();
-    let mut rule: Vec<_> = widths
-        .iter()
-        .map(|width| format!("{:->width$}", ':'))
-        .collect();
-    rule[0] = "-".repeat(widths[0]);
-    for row in [&rows[0], &rule].into_iter().chain(&rows[1..]) {
-        write!(f, "| {:1$} |", row[0], widths[0])?;
-        for (cell, width) in row.iter().zip(&widths).skip(1) {
-            write!(f, " {cell:>width$} |")?;
-        }
-        writeln!(f)?;
+pub fn grid(rows: &[Vec<String>]) -> String {
+    let mut widths = vec![3; rows[0].len()];
+    for (column, cell) in rows.iter().flat_map(|row| row.iter().enumerate()) {
+        widths[column] = cell.chars().count().max(widths[column]);
     }
-    Ok(())
+    let mut rule: Vec<_> = widths.iter().map(|w| format!("{:->w$}", ':')).collect();
+    rule[0] = "-".repeat(widths[0]);
+
+    let mut text = String::new();
+    for row in [&rows[0], &rule].into_iter().chain(&rows[1..]) {
+        text += &format!("| {:1$} |", row[0], widths[0]);
+        for (cell, width) in row.iter().zip(&widths).skip(1) {
+            text += &format!(" {cell:>width$} |");
+        }
+        text += "\n";
+    }
+    text
 }

@@ -12,14 +12,14 @@ use std::path::{Path, PathBuf};
 use anyhow::{Result, ensure};
 
 pub use table::Table;
-pub use targets::{Bound, Targets};
+pub use targets::Bound;
 
 use crate::machine;
 use crate::options::Options;
 use crate::resolver::Program;
 
 pub struct Report {
-    pub targets: Targets,
+    verdicts: Vec<Vec<String>>,
     folder: PathBuf,
     file: File,
     holdfast_failed: bool,
@@ -33,7 +33,7 @@ impl Report {
         fs::create_dir_all(&folder)?;
         let file = File::create(folder.join("results.md"))?;
         let mut report = Self {
-            targets: Targets::default(),
+            verdicts: Vec::new(),
             folder,
             file,
             holdfast_failed: false,
@@ -61,6 +61,7 @@ impl Report {
 
     pub fn add(&mut self, table: Table) -> Result<()> {
         self.holdfast_failed |= table.holdfast_failed;
+        self.verdicts.extend_from_slice(&table.verdicts);
         self.write(&table.to_string())
     }
 
@@ -74,7 +75,11 @@ impl Report {
 
     /// A missed target is a result. A row that holdfast could not finish is an error.
     pub fn finish(mut self) -> Result<()> {
-        self.write(&self.targets.to_string())?;
+        if !self.verdicts.is_empty() {
+            self.verdicts
+                .insert(0, targets::HEAD.map(String::from).to_vec());
+            self.write(&format!("## Targets\n\n{}", format::grid(&self.verdicts)))?;
+        }
         eprintln!("Saved in {}", self.folder.display());
         ensure!(
             !self.holdfast_failed,

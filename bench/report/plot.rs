@@ -22,6 +22,16 @@ pub struct Band {
     pub shade: f64,
 }
 
+impl Band {
+    pub const fn new(label: &'static str, seconds: Range<f64>, shade: f64) -> Self {
+        Self {
+            label,
+            seconds,
+            shade,
+        }
+    }
+}
+
 /// Each case is a column of panels.
 pub fn draw(cases: &[(String, Lineup<Vec<Point>>)], bands: &[Band]) -> String {
     let axis = TimeAxis {

@@ -7,26 +7,24 @@ use super::format;
 use crate::lineup::Lineup;
 use crate::resolver::Program;
 
+#[derive(Default)]
 pub struct Table {
-    title: String,
+    pub(super) title: String,
     caption: String,
     columns: Vec<String>,
     rows: Vec<(String, HashMap<String, String>)>,
     notes: Vec<String>,
+    /// Printed at the end of the report, with those of the other tables.
+    pub(super) verdicts: Vec<Vec<String>>,
     pub(super) holdfast_failed: bool,
 }
 
 impl Table {
     pub fn new(title: impl Into<String>, caption: impl Into<String>) -> Self {
-        let (title, caption) = (title.into(), caption.into());
-        let (columns, rows, notes) = Default::default();
         Self {
-            title,
-            caption,
-            columns,
-            rows,
-            notes,
-            holdfast_failed: false,
+            title: title.into(),
+            caption: caption.into(),
+            ..Self::default()
         }
     }
 
@@ -54,7 +52,7 @@ impl Table {
         &mut self,
         label: &str,
         values: &Lineup<T>,
-        show: fn(f64) -> String,
+        show: format::Show,
         figure: impl Fn(&T) -> f64,
     ) -> Lineup<f64> {
         let figures = values.map(figure);
@@ -63,8 +61,8 @@ impl Table {
     }
 
     /// Returns the note's number.
-    pub fn note(&mut self, text: String) -> usize {
-        position_or_push(&mut self.notes, text) + 1
+    pub fn note(&mut self, text: impl Into<String>) -> usize {
+        position_or_push(&mut self.notes, text.into()) + 1
     }
 }
 
@@ -79,7 +77,7 @@ impl fmt::Display for Table {
             grid.push([label.clone()].into_iter().chain(cells).collect());
         }
         writeln!(f, "## {}\n\n{}\n", self.title, self.caption)?;
-        format::grid(f, &grid)?;
+        f.write_str(&format::grid(&grid))?;
         if !self.notes.is_empty() {
             writeln!(f)?;
         }

@@ -46,6 +46,10 @@ impl Setup {
         discovery: true,
         ..Self::PLAIN
     };
+    pub const RESILIENT: Self = Self {
+        stale: Stale::AfterTimeout,
+        ..Self::DISCOVERY
+    };
 
     fn cache_mib(&self) -> u32 {
         self.cache_mib.unwrap_or(self.names / 256)

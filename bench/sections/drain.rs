@@ -14,10 +14,10 @@ use crate::load::paced::{self, Wait};
 use crate::names;
 use crate::options::Options;
 use crate::report::{Table, format};
-use crate::resolver::{Program, Resolver, Server, Setup, Stale};
+use crate::resolver::{Program, Resolver, Server, Setup};
 use crate::stats::share;
 
-pub fn measure(options: &Options) -> Table {
+pub fn run(options: &Options) -> Table {
     let mut resolvers = options.resolvers(&[Program::Holdfast, Program::Unbound]);
     for (place, mut build) in options
         .resolvers(&[Program::Holdfast])
@@ -81,8 +81,7 @@ fn drain(resolver: &Resolver, ttl: u32) -> Result<Run> {
     let watch = resolver.label.ends_with(WATCHING).then_some(consul.http);
     let setup = Setup {
         watch,
-        stale: Stale::AfterTimeout,
-        ..Setup::DISCOVERY
+        ..Setup::RESILIENT
     };
     let server = Server::start(resolver, &setup, consul.dns)?;
 

@@ -10,52 +10,33 @@ use crate::load::check;
 use crate::load::paced::{self, Wait};
 use crate::names::{Kind, Name};
 use crate::options::Options;
-use crate::report::{Bound, Report, Table, format};
+use crate::report::{Bound, Table, format};
 use crate::resolver::{Program, Setup};
 use crate::stats::Sample;
 
-pub fn run(options: &Options, report: &mut Report) -> Result<()> {
+pub fn run(options: &Options) -> Table {
     let start = |resolver: &_| Rig::start(resolver, &Setup::PLAIN)?.filled(NAMES);
     let rigs = Lineup::new(options.resolvers(Program::ALL), start);
     // Twice as long as other turns, to give the 99th percentile more to go on.
-    let time = 2.0 * options.turn.as_secs_f64();
-    let turns = &interleave(options.rounds, &[rigs], |rig| {
-        let cpu = rig.server.process.cpu_time()?;
-        let hits = time_hits(
-            rig,
-            Kind::Plain
-                .at_random(NAMES)
-                .take((time * f64::from(RATE)) as usize),
-        )?;
-        let busy = (rig.server.process.cpu_time()? - cpu).as_secs_f64() / time;
-        Ok((Sample::of(hits.iter().map(|hit| hit.latency)), busy))
-    })[0];
+    let seconds = 2.0 * options.turn.as_secs_f64();
+    let turns = &interleave(options.rounds, &[rigs], |rig| turn(rig, seconds))[0];
 
-    let mut table = Table::new(
-        "Hit latency",
-        "At 5,000 queries a second, sent on time whatever the replies do.",
-    );
+    let caption = format!("At {RATE} queries a second, sent on time whatever the replies do.");
+    let mut table = Table::new("Hit latency", caption);
     for percent in [50, 99] {
-        let figures = table.figures(&format!("p{percent}"), turns, format::time, |turns| {
-            Sample::of(
-                turns
-                    .iter()
-                    .map(|(latencies, _)| latencies.percentile(percent)),
-            )
-            .median()
+        let label = format!("Hit latency p{percent}");
+        let figures = table.figures(&label, turns, format::time, |turns| {
+            Sample::of(turns.iter().map(|turn| turn.latencies.percentile(percent))).median()
         });
         let peers = Program::PEERS.iter().flat_map(|&peer| figures.of(peer));
         if let Some((best, _)) = peers.min_by(|a, b| a.1.total_cmp(b.1)) {
-            let what = format!("Hit latency p{percent}");
-            report
-                .targets
-                .against_peer(&what, &figures, best.program, Bound::AtMost(1.0));
+            table.against_peer(&label, &figures, best.program, Bound::AtMost(1.0));
         }
     }
     table.figures("Share of a core", turns, format::percent, |turns| {
-        Sample::of(turns.iter().map(|&(_, busy)| busy)).median()
+        Sample::of(turns.iter().map(|turn| turn.busy)).median()
     });
-    report.add(table)
+    table
 }
 
 /// Queries a second.
@@ -88,4 +69,20 @@ pub fn time_hits(rig: &Rig, names: impl Iterator<Item = Name>) -> Result<Vec<Hit
         hits.push(Hit { sent, latency });
     }
     Ok(hits)
+}
+
+struct Turn {
+    latencies: Sample,
+    /// Near 1 for a server that buys its latency by polling.
+    busy: f64,
+}
+
+fn turn(rig: &Rig, seconds: f64) -> Result<Turn> {
+    let count = (seconds * f64::from(RATE)) as usize;
+    let cpu = rig.server.process.cpu_time()?;
+    let hits = time_hits(rig, Kind::Plain.at_random(NAMES).take(count))?;
+    Ok(Turn {
+        busy: (rig.server.process.cpu_time()? - cpu).as_secs_f64() / seconds,
+        latencies: Sample::of(hits.iter().map(|hit| hit.latency)),
+    })
 }

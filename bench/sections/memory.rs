@@ -3,17 +3,15 @@
 use std::thread;
 use std::time::Duration;
 
-use anyhow::Result;
-
 use super::rig::{NAMES, Rig};
 use crate::lineup::Lineup;
 use crate::options::Options;
 use crate::report::Bound::AtMost;
-use crate::report::format::{self, MIB};
-use crate::report::{Report, Table};
+use crate::report::Table;
+use crate::report::format::{MIB, count, mebibytes, percent, times};
 use crate::resolver::{Program, Setup};
 
-pub fn idle(options: &Options, report: &mut Report) -> Result<()> {
+pub fn idle(options: &Options) -> Table {
     let rest = options.turn * 20;
     let start = |resolver: &_| Rig::start(resolver, &Setup::PLAIN)?.filled(NAMES);
     let rigs = Lineup::new(options.resolvers(Program::CACHES), start);
@@ -23,35 +21,21 @@ pub fn idle(options: &Options, report: &mut Report) -> Result<()> {
     thread::sleep(rest);
     let used = before.then(|(rig, before)| Ok(rig.server.process.cpu_time()? - *before));
 
-    let mut table = Table::new(
-        "Idle",
-        format!(
-            "Configured as for the other rows. CPU time is measured over {} s.",
-            rest.as_secs_f64()
-        ),
+    let caption = format!(
+        "Configured as for the other rows. Memory with an empty cache; CPU over {} s with {} names.",
+        rest.as_secs_f64(),
+        count(NAMES.into())
     );
-    let resident = table.figures("Resident, cache empty", &rigs, format::mebibytes, |rig| {
-        rig.idle_bytes
-    });
-    let busy = table.figures(
-        "Share of a core, 10,000 names held",
-        &used,
-        format::percent,
-        |used| used.div_duration_f64(rest),
-    );
-    report.targets.absolute(
-        "Idle memory",
-        &resident,
-        AtMost(8.0 * MIB),
-        format::mebibytes,
-    );
-    report
-        .targets
-        .absolute("Idle CPU", &busy, AtMost(0.001), format::percent);
-    report.add(table)
+    let mut table = Table::new("Idle", caption);
+    let resident = table.figures("Resident", &rigs, mebibytes, |rig| rig.idle_bytes);
+    table.target("Idle memory", &resident, AtMost(8.0 * MIB), mebibytes);
+    let share = |used: &Duration| used.div_duration_f64(rest);
+    let busy = table.figures("Share of a core", &used, percent, share);
+    table.target("Idle CPU", &busy, AtMost(0.001), percent);
+    table
 }
 
-pub fn flood(options: &Options, report: &mut Report) -> Result<()> {
+pub fn flood(options: &Options) -> Table {
     const CACHE_MIB: u32 = 16;
     const FLOOD: u32 = 400_000;
 
@@ -59,42 +43,23 @@ pub fn flood(options: &Options, report: &mut Report) -> Result<()> {
         cache_mib: Some(CACHE_MIB),
         ..Setup::PLAIN
     };
-    let sizes = Lineup::new(
-        options.resolvers(&[Program::Holdfast, Program::Unbound]),
-        |resolver| {
-            let rig = Rig::start(resolver, &setup)?.filled(FLOOD)?;
-            Ok((rig.idle_bytes, rig.server.process.peak_resident_bytes()?))
-        },
-    );
+    let resolvers = options.resolvers(&[Program::Holdfast, Program::Unbound]);
+    let sizes = Lineup::new(resolvers, |resolver| {
+        let rig = Rig::start(resolver, &setup)?.filled(FLOOD)?;
+        Ok((rig.idle_bytes, rig.server.process.peak_resident_bytes()?))
+    });
 
     let caption = format!(
         "{} new names into a cache of {CACHE_MIB} MiB. dnsmasq and dnsdist limit entries, not bytes.",
-        format::count(FLOOD.into())
+        count(FLOOD.into())
     );
     let mut table = Table::new("Flood", caption);
-    table.figures(
-        "Resident at the start",
-        &sizes,
-        format::mebibytes,
-        |&(idle, _)| idle,
-    );
-    table.figures(
-        "Resident at the peak",
-        &sizes,
-        format::mebibytes,
-        |&(_, peak)| peak,
-    );
-    let growth = table.figures(
-        "Growth, against the cache size",
-        &sizes,
-        format::times,
-        |(idle, peak)| (peak - idle) / (f64::from(CACHE_MIB) * MIB),
-    );
-    report.targets.absolute(
-        "Growth in a flood, against cache-size",
-        &growth,
-        AtMost(1.25),
-        format::times,
-    );
-    report.add(table)
+    table.figures("Resident at the start", &sizes, mebibytes, |size| size.0);
+    table.figures("Resident at the peak", &sizes, mebibytes, |size| size.1);
+    let label = "Growth in a flood, against the cache size";
+    let growth = table.figures(label, &sizes, times, |(idle, peak)| {
+        (peak - idle) / (f64::from(CACHE_MIB) * MIB)
+    });
+    table.target(label, &growth, AtMost(1.25), times);
+    table
 }

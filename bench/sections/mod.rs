@@ -5,6 +5,7 @@ mod latency;
 mod memory;
 mod outage;
 mod rig;
+mod rows;
 mod snapshot;
 mod throughput;
 mod work;
@@ -54,32 +55,34 @@ pub fn run(options: &Options, report: &mut Report) -> Result<()> {
         |section: &Section| options.sections.is_empty() || options.sections.contains(section);
     thread::scope(|scope| {
         let mut draining = None;
-        let start_drain = || scope.spawn(|| drain::measure(options));
+        let start_drain = || scope.spawn(|| drain::run(options));
         for section in Section::value_variants().iter().copied().filter(chosen) {
             eprintln!("{section:?}...");
-            match section {
-                Section::Hits => throughput::hits(options, report),
-                Section::Million => throughput::million(options, report),
-                Section::Shapes => throughput::shapes(options, report),
-                Section::Members => throughput::members(options, report),
-                Section::Tcp => throughput::tcp(options, report),
-                Section::Misses => throughput::misses(options, report),
-                Section::Dnsperf => throughput::dnsperf(options, report),
-                Section::Threads => throughput::threads(options, report),
-                Section::Latency => latency::run(options, report),
-                Section::Idle => memory::idle(options, report),
-                Section::Flood => memory::flood(options, report),
-                Section::Snapshot => snapshot::run(options, report),
+            let table = match section {
+                Section::Hits => throughput::hits(options),
+                Section::Million => throughput::million(options),
+                Section::Shapes => throughput::shapes(options),
+                Section::Members => throughput::members(options),
+                Section::Tcp => throughput::tcp(options),
+                Section::Misses => throughput::misses(options),
+                Section::Dnsperf => throughput::dnsperf(options),
+                Section::Threads => throughput::threads(options),
+                Section::Latency => latency::run(options),
+                Section::Idle => memory::idle(options),
+                Section::Flood => memory::flood(options),
+                Section::Snapshot => snapshot::run(options),
                 Section::Outage => {
                     // Both are long and light, so they share their time.
                     draining = chosen(&Section::Drain).then(start_drain);
-                    outage::run(options, report)
+                    outage::run(options, report)?;
+                    continue;
                 }
                 Section::Drain => {
                     let table = draining.take().unwrap_or_else(start_drain).join();
-                    report.add(table.expect("a run does not panic"))
+                    table.expect("a run does not panic")
                 }
-            }?;
+            };
+            report.add(table)?;
         }
         Ok(())
     })

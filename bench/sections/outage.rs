@@ -17,9 +17,11 @@ use crate::load::check;
 use crate::load::paced::{self, Exchange, Wait};
 use crate::names::{Kind, Name};
 use crate::options::Options;
+use crate::report::Bound::AtMost;
+use crate::report::format::{count, percent, time};
 use crate::report::plot::{self, Band, Point};
-use crate::report::{Bound, Report, Table, format};
-use crate::resolver::{Program, Resolver, Setup, Stale};
+use crate::report::{Report, Table};
+use crate::resolver::{Program, Resolver, Setup};
 use crate::standin::date_of;
 use crate::stats::{Sample, share};
 
@@ -30,13 +32,10 @@ pub fn run(options: &Options, report: &mut Report) -> Result<()> {
     });
     let mut columns = Vec::new();
     for (ttl, runs) in cases {
-        tabulate(&ttl, &runs, report)?;
-        columns.push((
-            ttl,
-            runs.map(|run| run.queries.iter().map(|query| query.point).collect()),
-        ));
+        report.add(tabulate(&ttl, &runs))?;
+        columns.push((ttl, runs.map(Run::points)));
     }
-    let svg = plot::draw(&columns, &PHASES.map(|phase| phase.band));
+    let svg = plot::draw(&columns, &PHASES.map(|(band, _)| band));
     let path = report.add_picture("Latency through the outage", "outage.svg", &svg)?;
     if options.publish_plot {
         fs::copy(
@@ -60,49 +59,16 @@ const BACK: Range<f64> = SILENT.end..140.0;
 const OUTAGE: Range<f64> = SLOW.start..SILENT.end;
 
 const USUAL_DELAY: Option<Duration> = Some(Duration::from_millis(200));
-const PHASES: [Phase; 4] = [
-    Phase {
-        band: Band {
-            label: "healthy",
-            seconds: HEALTHY,
-            shade: 0.05,
-        },
-        delay: USUAL_DELAY,
-    },
-    Phase {
-        band: Band {
-            label: "slow",
-            seconds: SLOW,
-            shade: 0.14,
-        },
-        delay: Some(Duration::from_secs(3)),
-    },
-    Phase {
-        band: Band {
-            label: "silent",
-            seconds: SILENT,
-            shade: 0.24,
-        },
-        delay: None,
-    },
-    Phase {
-        band: Band {
-            label: "back",
-            seconds: BACK,
-            shade: 0.05,
-        },
-        delay: USUAL_DELAY,
-    },
+const PHASES: [(Band, Option<Duration>); 4] = [
+    (Band::new("healthy", HEALTHY, 0.05), USUAL_DELAY),
+    (Band::new("slow", SLOW, 0.14), Some(Duration::from_secs(3))),
+    (Band::new("silent", SILENT, 0.24), None),
+    (Band::new("back", BACK, 0.05), USUAL_DELAY),
 ];
-
-struct Phase {
-    band: Band,
-    delay: Option<Duration>,
-}
 
 struct Run {
     queries: Vec<Query>,
-    upstream_queries: u64,
+    forwarded: u64,
 }
 
 /// Times are in seconds from the start of the run.
@@ -114,13 +80,7 @@ struct Query {
 }
 
 fn measure(resolver: &Resolver, kind: Kind) -> Result<Run> {
-    let rig = Rig::start(
-        resolver,
-        &Setup {
-            stale: Stale::AfterTimeout,
-            ..Setup::DISCOVERY
-        },
-    )?;
+    let rig = Rig::start(resolver, &Setup::RESILIENT)?;
     // Zipf's law, and one seed, so that every resolver hears the same questions.
     let popularity = WeightedIndex::new((1..=SERVICES).map(|rank| 1.0 / f64::from(rank)))?;
     let names = popularity
@@ -135,10 +95,9 @@ fn measure(resolver: &Resolver, kind: Kind) -> Result<Run> {
     let started = Instant::now();
     let exchanges = thread::scope(|scope| {
         scope.spawn(|| {
-            for Phase { band, delay } in PHASES {
-                thread::sleep(
-                    Duration::from_secs_f64(band.seconds.start).saturating_sub(started.elapsed()),
-                );
+            for (band, delay) in PHASES {
+                let start = Duration::from_secs_f64(band.seconds.start);
+                thread::sleep(start.saturating_sub(started.elapsed()));
                 rig.upstream.set_delay(delay);
             }
         });
@@ -149,37 +108,40 @@ fn measure(resolver: &Resolver, kind: Kind) -> Result<Run> {
         .map(|exchange| Query::new(exchange, started, rig.upstream.started()));
     Ok(Run {
         queries: queries.collect(),
-        upstream_queries: rig.upstream.queries() - before,
+        forwarded: rig.upstream.queries() - before,
     })
 }
 
-fn tabulate(ttl: &str, runs: &Lineup<Run>, report: &mut Report) -> Result<()> {
+fn tabulate(ttl: &str, runs: &Lineup<Run>) -> Table {
     let caption = format!(
-        "{SERVICES} services, {RATE} queries a second. The upstream is 200 ms away; it takes 3 s from {} s, \
-         is silent from {} s and is back from {} s. A query fails on an error or after 5 s, and then ranks \
-         as the slowest. Each service changes once a minute.",
+        "{SERVICES} services that each change once a minute, and {RATE} queries a second. The \
+         upstream is 200 ms away; it takes 3 s from {} s, is silent from {} s and is back from {} \
+         s. A query fails on an error or after 5 s, and then ranks as the slowest.",
         SLOW.start, SILENT.start, BACK.start
     );
-    let mut table = Table::new(format!("Outage, {ttl}"), caption);
-    table.figures("Failed, in the outage", runs, format::percent, |run| {
-        share(run.during(OUTAGE), Query::failed)
-    });
-    table.figures(
-        "Failed, once the upstream was back",
-        runs,
-        format::percent,
-        |run| share(run.during(BACK), Query::failed),
+    let title = format!("Outage, {ttl}");
+    let mut table = Table::new(&title, caption);
+
+    let mut shares = |label, phase: Range<f64>, test: fn(&Query) -> bool| {
+        let figure = |run: &Run| share(run.during(phase.clone()), test);
+        table.figures(label, runs, percent, figure)
+    };
+    shares("Out of date, while healthy", HEALTHY, Query::out_of_date);
+    shares("Failed, in the outage", OUTAGE, Query::failed);
+    shares("Failed, once the upstream was back", BACK, Query::failed);
+    let label = "Failures for a name answered before";
+    let let_down = table.figures(label, runs, count, Run::let_down);
+    table.target(
+        &format!("{title}: known names failed"),
+        &let_down,
+        AtMost(0.0),
+        count,
     );
-    let let_down = table.figures(
-        "Failures for a name answered before",
-        runs,
-        format::count,
-        Run::let_down,
-    );
-    let mut latency = |label, phase: Range<f64>, percent| {
-        table.figures(label, runs, format::time, |run| {
-            Sample::of(run.during(phase.clone()).map(|query| query.point.latency))
-                .percentile(percent)
+
+    let mut latency = |label, phase: Range<f64>, rank| {
+        table.figures(label, runs, time, |run| {
+            let latencies = run.during(phase.clone()).map(|query| query.point.latency);
+            Sample::of(latencies).percentile(rank)
         })
     };
     latency("p50, healthy", HEALTHY, 50);
@@ -188,35 +150,25 @@ fn tabulate(ttl: &str, runs: &Lineup<Run>, report: &mut Report) -> Result<()> {
     let p99 = latency("p99, in the outage", OUTAGE, 99);
     latency("… while slow", SLOW, 99);
     latency("… while silent", SILENT, 99);
-    table.figures("Out of date, while healthy", runs, format::percent, |run| {
-        share(run.during(HEALTHY), Query::out_of_date)
-    });
-    table.figures("Upstream queries", runs, format::count, |run| {
-        run.upstream_queries as f64
-    });
-    table.figures(
-        "From recovery to the first fresh answer",
-        runs,
-        format::time,
-        Run::recovery,
-    );
-
-    let what = format!("Outage, {ttl}: failures for a name answered before");
-    report
-        .targets
-        .absolute(&what, &let_down, Bound::AtMost(0.0), format::count);
     // A failure costs its client the whole timeout at worst, which keeps the ratio finite.
     let p99 = p99.map(|p99| p99.min(paced::TIMEOUT.as_secs_f64()));
-    report.targets.against_peer(
-        &format!("Outage, {ttl}: p99"),
+    table.against_peer(
+        &format!("{title}: p99"),
         &p99,
         Program::Unbound,
-        Bound::AtMost(0.1),
+        AtMost(0.1),
     );
-    report.add(table)
+
+    table.figures("Upstream queries", runs, count, |run| run.forwarded as f64);
+    table.figures("Recovery to a fresh answer", runs, time, Run::recovery);
+    table
 }
 
 impl Run {
+    fn points(&self) -> Vec<Point> {
+        self.queries.iter().map(|query| query.point).collect()
+    }
+
     fn during(&self, phase: Range<f64>) -> impl Iterator<Item = &Query> {
         self.queries
             .iter()

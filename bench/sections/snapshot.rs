@@ -14,53 +14,39 @@ use crate::lineup::Lineup;
 use crate::load::{self, PATIENCE, check};
 use crate::names::{self, Kind, Name};
 use crate::options::Options;
-use crate::report::{Bound, Report, Table, format};
+use crate::report::format::{count, mebibytes, time};
+use crate::report::{Bound, Table};
 use crate::resolver::{Program, Resolver, Setup};
 use crate::stats::Sample;
 
-pub fn run(options: &Options, report: &mut Report) -> Result<()> {
-    let runs = Lineup::new(options.resolvers(&[Program::Holdfast]), |build| {
-        measure(build, options.names)
-    });
-    let count = format::count(options.names.into());
-    let mut table = Table::new(
-        "Snapshot",
-        format!("{count} entries; hits at 5,000 queries a second."),
+pub fn run(options: &Options) -> Table {
+    let builds = options.resolvers(&[Program::Holdfast]);
+    let runs = Lineup::new(builds, |build| measure(build, options.names));
+
+    let entries = count(options.names.into());
+    let caption = format!(
+        "{entries} entries. Hits come at {RATE} a second. The cache counts as loaded once it has \
+         answered for {SCATTERED} names picked at random."
     );
-    table.figures("Size of the file", &runs, format::mebibytes, |run| {
-        run.file_bytes
-    });
+    let mut table = Table::new("Snapshot", caption);
+    table.figures("Size of the file", &runs, mebibytes, |run| run.file_bytes);
     for (label, percent) in [("p50", 50), ("p99", 99), ("Slowest", 100)] {
-        table.row(
-            &format!("{label} hit, between saves and during one"),
-            &runs,
-            |run| {
-                [&run.between, &run.during]
-                    .map(|hits| format::time(hits.percentile(percent)))
-                    .join(" and ")
-            },
-        );
+        let label = format!("{label} hit, between saves");
+        table.figures(&label, &runs, time, |run| run.between.percentile(percent));
+        let label = "… during a save";
+        table.figures(label, &runs, time, |run| run.during.percentile(percent));
     }
-    let mut time = |label, time: fn(&Run) -> Duration| {
-        table.figures(label, &runs, format::time, |run| time(run).as_secs_f64())
+    let mut row = |label, span: fn(&Run) -> Duration| {
+        table.figures(label, &runs, time, |run| span(run).as_secs_f64())
     };
-    time("From SIGTERM to exit", |run| run.exit);
-    time("From start to the first cached answer", |run| {
-        run.first_answer
-    });
-    let loaded = time(
-        "From start until 1,000 scattered names were answered",
-        |run| run.loaded,
-    );
-    report.targets.absolute(
-        &format!("Loading {count} entries"),
-        &loaded,
-        Bound::AtMost(3.0),
-        format::time,
-    );
-    report.add(table)
+    row("From SIGTERM to exit", |run| run.exit);
+    row("From start to a cached answer", |run| run.first_answer);
+    let loaded = row("From start until loaded", |run| run.loaded);
+    table.target("Loading the snapshot", &loaded, Bound::AtMost(3.0), time);
+    table
 }
 
+const SCATTERED: usize = 1000;
 const STATE_FILE: &str = "snapshot";
 
 struct Run {
@@ -72,46 +58,36 @@ struct Run {
     loaded: Duration,
 }
 
-fn measure(build: &Resolver, count: u32) -> Result<Run> {
+fn measure(build: &Resolver, held: u32) -> Result<Run> {
     let setup = Setup {
-        names: count,
+        names: held,
         state_file: Some(STATE_FILE),
         ..Setup::PLAIN
     };
     // Filling the cache uses up part of the minute until the first save.
-    let mut rig = Rig::start(build, &setup)?.filled(count)?;
+    let mut rig = Rig::start(build, &setup)?.filled(held)?;
     let file = rig.server.folder().join(STATE_FILE);
-    let (hits, written) = hits_until_saved(&rig, count, &file)?;
+    let (hits, written) = hits_until_saved(&rig, held, &file)?;
 
     // One more name, so that there is a change to save.
-    load::ask(
-        rig.server.address,
-        &Kind::Plain.name(count).query(),
-        PATIENCE,
-    )?;
+    let another = Kind::Plain.name(held).query();
+    load::ask(rig.server.address, &another, PATIENCE)?;
     let exit = rig.server.process.terminate()?;
     let file_bytes = fs::metadata(&file)?.len() as f64;
 
     // A save may begin well before it creates its file, but takes about as long as the one at exit.
     let saving = written.start.min(written.end - exit)..written.end;
-    let [during, between] = [true, false].map(|during| {
-        Sample::of(
-            hits.iter()
-                .filter(|hit| saving.contains(&hit.sent) == during)
-                .map(|hit| hit.latency),
-        )
-    });
+    let (during, between) = hits.iter().partition(|hit| saving.contains(&hit.sent));
+    let latencies = |hits: Vec<&Hit>| Sample::of(hits.iter().map(|hit| hit.latency));
+    let [during, between] = [during, between].map(latencies);
 
     rig.upstream.set_delay(None);
     let started = Instant::now();
     rig.server.restart()?;
-    let mut answered = Kind::Plain
-        .at_random(count)
-        .map(|name| await_cached(&rig, name, started));
-    let first_answer = answered.next().expect("the names have no end")?;
-    let loaded = answered
-        .take(999)
-        .try_fold(first_answer, |_, answered| answered)?;
+    let cached = |name| await_cached(&rig, name, started);
+    let names = Kind::Plain.at_random(held).take(SCATTERED);
+    let times = names.map(cached).collect::<Result<Vec<_>>>()?;
+    let (first_answer, loaded) = (times[0], times[SCATTERED - 1]);
     Ok(Run {
         file_bytes,
         between,
@@ -123,23 +99,19 @@ fn measure(build: &Resolver, count: u32) -> Result<Run> {
 }
 
 /// Also returns when the new file was being written.
-fn hits_until_saved(rig: &Rig, count: u32, file: &Path) -> Result<(Vec<Hit>, Range<Instant>)> {
+fn hits_until_saved(rig: &Rig, held: u32, file: &Path) -> Result<(Vec<Hit>, Range<Instant>)> {
     let modified = || fs::metadata(file).and_then(|file| file.modified()).ok();
     let before = modified();
     let seconds = (0..90).take_while(|_| modified() == before);
-    let hits = time_hits(
-        rig,
-        seconds.flat_map(|_| Kind::Plain.at_random(count).take(RATE as usize)),
-    )?;
+    let names = seconds.flat_map(|_| Kind::Plain.at_random(held).take(RATE as usize));
+    let hits = time_hits(rig, names)?;
 
     let end = modified()
         .filter(|&end| Some(end) != before)
         .context("saved nothing in 90 s")?;
     let start = fs::metadata(file)?.created().unwrap_or(end);
-    Ok((
-        hits,
-        Instant::now() - start.elapsed()?..Instant::now() - end.elapsed()?,
-    ))
+    let now = Instant::now();
+    Ok((hits, now - start.elapsed()?..now - end.elapsed()?))
 }
 
 /// Asks with RD clear, which only the cache may answer. Returns the time since `started`.

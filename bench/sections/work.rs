@@ -6,12 +6,12 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 
-use super::rig::{NAMES, Rig};
+use super::rig::Rig;
 use crate::lineup::{Lineup, interleave};
 use crate::load::{Clients, Tally, Transport, dnsperf};
 use crate::names::{Kind, Name};
 use crate::options::Options;
-use crate::report::{Bound, Report, Table, format};
+use crate::report::{Bound, Table, format};
 use crate::resolver::{Program, Resolver, Setup};
 use crate::stats::Sample;
 
@@ -56,70 +56,53 @@ pub struct Bench {
 pub struct Turn {
     tally: Tally,
     cpu: Duration,
-    forwarded: u64,
+    hits_forwarded: u64,
 }
 
-impl Work {
-    pub const HITS: Self = Self {
-        label: "Three A records",
-        programs: Program::CACHES,
-        setup: Setup::PLAIN,
-        kind: Kind::Plain,
-        names: NAMES,
-        path: Path::Hit,
-        transport: Transport::Udp,
-        by_dnsperf: false,
-    };
-
-    /// Measures all of `works` in the same rounds, so that any two figures can be compared.
-    pub fn measure<const N: usize>(works: [Self; N], options: &Options) -> [Row; N] {
-        let ready = |work: Self| Lineup::new(options.resolvers(work.programs), |r| work.prepare(r));
-        let benches = works.map(ready);
-        let turns = interleave(options.rounds, &benches, |bench| bench.turn(options.turn));
-        let mut rows = benches.into_iter().zip(turns);
-        works.map(|Self { label, .. }| {
-            let (benches, turns) = rows.next().expect("there is a row for each work");
-            Row {
-                label,
-                benches,
-                turns,
-            }
-        })
-    }
-
-    fn prepare(self, resolver: &Resolver) -> Result<Bench> {
-        ensure!(
-            (resolver.program, self.transport) != (Program::Dnsmasq, Transport::Tcp),
-            "forks for each connection and closes it after 100 queries, so it cannot carry this load"
-        );
-        let rig = Rig::start(resolver, &self.setup)?;
-        if self.path != Path::New {
-            rig.fill(self.transport, self.kind, self.names)?;
+/// Measures all of `works` in the same rounds, so that any two figures can be compared.
+pub fn measure<const N: usize>(works: [Work; N], options: &Options) -> [Row; N] {
+    let benches = works.map(|work| {
+        let resolvers = options.resolvers(work.programs);
+        Lineup::new(resolvers, |resolver| Bench::prepare(resolver, work))
+    });
+    let turns = interleave(options.rounds, &benches, |bench| bench.turn(options.turn));
+    let mut rows = benches.into_iter().zip(turns);
+    works.map(|Work { label, .. }| {
+        let (benches, turns) = rows.next().expect("there is a row for each work");
+        Row {
+            label,
+            benches,
+            turns,
         }
-        if self.path == Path::Stale {
-            rig.upstream.set_delay(None);
-            thread::sleep(Duration::from_secs(2));
-            // What a resolver says while it learns of the outage is the outage run's subject.
-            let mut clients = Clients::connect(self.transport, rig.server.address)?;
-            let _ = clients.ask(self.kind.at_random(self.names), Duration::from_secs(3));
-        }
-        Ok(Bench {
-            rig,
-            work: self,
-            asked: Cell::new(0),
-        })
-    }
+    })
 }
 
 impl Bench {
-    fn turn(&self, time: Duration) -> Result<Turn> {
-        let Self {
-            rig: Rig {
-                server, upstream, ..
-            },
+    fn prepare(resolver: &Resolver, work: Work) -> Result<Self> {
+        ensure!(
+            (resolver.program, work.transport) != (Program::Dnsmasq, Transport::Tcp),
+            "forks for each connection and closes it after 100 queries, so it cannot be kept busy"
+        );
+        let rig = Rig::start(resolver, &work.setup)?;
+        if work.path != Path::New {
+            rig.fill(work.transport, work.kind, work.names)?;
+        }
+        if work.path == Path::Stale {
+            rig.upstream.set_delay(None);
+            thread::sleep(Duration::from_secs(2));
+            // What a resolver says while it learns of the outage is the outage run's subject.
+            let mut clients = Clients::connect(work.transport, rig.server.address)?;
+            let _ = clients.ask(work.kind.at_random(work.names), Duration::from_secs(3));
+        }
+        Ok(Self {
+            rig,
             work,
-            ..
-        } = self;
+            asked: Cell::new(0),
+        })
+    }
+
+    fn turn(&self, time: Duration) -> Result<Turn> {
+        let (server, upstream, work) = (&self.rig.server, &self.rig.upstream, self.work);
         let mut clients = Clients::connect(work.transport, server.address)?;
         // The previous turn left the processor's caches full of another resolver.
         clients.ask(self.names(), Duration::from_millis(50))?;
@@ -145,10 +128,11 @@ impl Bench {
             "asked its upstream for {} of its answers",
             format::percent(share)
         );
+        let hits_forwarded = if work.path == Path::Hit { forwarded } else { 0 };
         Ok(Turn {
             tally,
             cpu,
-            forwarded,
+            hits_forwarded,
         })
     }
 
@@ -168,59 +152,38 @@ impl Bench {
 
 impl Row {
     /// Adds the row to `table`, and returns its replies per CPU second.
-    pub fn show(&self, table: &mut Table, report: &mut Report) -> Lineup<f64> {
-        let per_cpu_second = |turns: &Vec<Turn>| Sample::of(turns.iter().map(Turn::per_cpu_second));
+    pub fn show(&self, table: &mut Table) -> Lineup<f64> {
         table.row(self.label, &self.turns, |turns| {
-            let (rate, busy) = (
-                per_cpu_second(turns),
-                Sample::of(turns.iter().map(Turn::busy)),
-            );
-            let [spread, busy] = [rate.spread(), busy.median()].map(|share| share * 100.0);
-            format!(
-                "{} ±{spread:.0}% ({busy:.0}%)",
-                format::count(rate.median())
-            )
+            let rate = Sample::of(turns.iter().map(Turn::per_cpu_second));
+            let busy = 100.0 * Sample::of(turns.iter().map(Turn::busy)).median();
+            let (median, spread) = (format::count(rate.median()), 100.0 * rate.spread());
+            format!("{median} ±{spread:.0}% ({busy:.0}%)")
         });
-        self.note_flaws(table);
-        let rates = self.turns.map(|turns| per_cpu_second(turns).median());
-        report
-            .targets
-            .against_first_build(self.label, &rates, Bound::AtLeast(0.97));
+        self.note_flaws(table, "lost", |turn| turn.tally.lost);
+        self.note_flaws(table, "forwarded", |turn| turn.hits_forwarded);
+        let rates = self.median(Turn::per_cpu_second);
+        table.against_first_build(self.label, &rates, Bound::AtLeast(0.97));
         rates
     }
 
     /// Replies per second on the clock.
     pub fn per_second(&self) -> Lineup<f64> {
-        let rate = |turn: &Turn| turn.tally.per_second();
-        self.turns
-            .map(|turns| Sample::of(turns.iter().map(rate)).median())
+        self.median(|turn| turn.tally.per_second())
+    }
+
+    fn median(&self, figure: fn(&Turn) -> f64) -> Lineup<f64> {
+        let median = |turns: &Vec<_>| Sample::of(turns.iter().map(figure)).median();
+        self.turns.map(median)
     }
 
     /// Whatever was too little to void a figure is still said.
-    fn note_flaws(&self, table: &mut Table) {
-        let are_hits = self
-            .benches
-            .values()
-            .any(|(_, bench)| bench.work.path == Path::Hit);
-        for (resolver, turns) in self.turns.values() {
-            let total = |count: fn(&Turn) -> u64| turns.iter().map(count).sum::<u64>();
-            let forwarded = if are_hits {
-                total(|turn| turn.forwarded)
-            } else {
-                0
-            };
-            for (verb, count) in [
-                ("lost", total(|turn| turn.tally.lost)),
-                ("forwarded", forwarded),
-            ] {
-                if count > 0 {
-                    let all =
-                        format::count(total(|turn| turn.tally.replies + turn.tally.lost) as f64);
-                    table.note(format!(
-                        "{}: {} {verb} {count} of {all} queries.",
-                        self.label, resolver.label
-                    ));
-                }
+    fn note_flaws(&self, table: &mut Table, verb: &str, count: fn(&Turn) -> u64) {
+        for (Resolver { label: who, .. }, turns) in self.turns.values() {
+            let flaws: u64 = turns.iter().map(count).sum();
+            let replies: u64 = turns.iter().map(|turn| turn.tally.replies).sum();
+            if flaws > 0 {
+                let (row, replies) = (self.label, format::count(replies as f64));
+                table.note(format!("{row}: {who} {verb} {flaws} queries in {replies}."));
             }
         }
     }

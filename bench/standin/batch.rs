@@ -4,6 +4,7 @@ use std::array;
 use std::io::{IoSlice, IoSliceMut};
 use std::net::UdpSocket;
 use std::os::fd::AsRawFd;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use anyhow::Result;
 use nix::errno::Errno;
@@ -14,7 +15,7 @@ use nix::sys::socket::{
 /// Calls `answer` with each query, its sender and an empty reply, which is sent if it was filled.
 pub fn serve(
     socket: &UdpSocket,
-    running: impl Fn() -> bool,
+    running: &AtomicBool,
     mut answer: impl FnMut(&[u8], SockaddrIn, &mut Vec<u8>),
 ) -> Result<()> {
     setsockopt(socket, sockopt::RcvBuf, &(4 << 20))?;
@@ -25,7 +26,7 @@ pub fn serve(
     let mut queries = [[0; 192]; BATCH];
     let mut replies = [const { Vec::new() }; BATCH];
     let mut clients = Vec::with_capacity(BATCH);
-    while running() {
+    while running.load(Relaxed) {
         let mut slots = queries.each_mut().map(|query| [IoSliceMut::new(query)]);
         let received = match recvmmsg(fd, &mut inbound, &mut slots, MsgFlags::MSG_WAITFORONE, None)
         {

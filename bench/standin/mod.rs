@@ -6,6 +6,7 @@ mod batch;
 mod upstream;
 
 use std::net::{SocketAddr, UdpSocket};
+use std::sync::atomic::AtomicBool;
 
 use anyhow::Result;
 
@@ -14,11 +15,8 @@ pub use upstream::Upstream;
 
 /// The bare responder: replies like those of a cache, with no lookup, clock or counter.
 pub fn respond(address: SocketAddr) -> Result<()> {
-    batch::serve(
-        &UdpSocket::bind(address)?,
-        || true,
-        |query, _, reply| {
-            answer::write(query, answer::Room::Advertised, Default::default, reply);
-        },
-    )
+    let socket = UdpSocket::bind(address)?;
+    batch::serve(&socket, &AtomicBool::new(true), |query, _, reply| {
+        answer::write(query, answer::Room::Advertised, Default::default, reply);
+    })
 }

@@ -80,10 +80,8 @@ struct Shared {
 
 impl Shared {
     fn serve_udp(self: Arc<Self>, socket: Arc<UdpSocket>) -> Result<()> {
-        batch::serve(
-            &socket,
-            || self.running.load(Relaxed),
-            |query, client, reply| match self.note_query(client.port()) {
+        batch::serve(&socket, &self.running, |query, client, reply| {
+            match self.note_query(client.port()) {
                 Some(Duration::ZERO) => self.answer(query, Room::Advertised, reply),
                 Some(delay) => {
                     let socket = socket.clone();
@@ -92,8 +90,8 @@ impl Shared {
                     });
                 }
                 None => {}
-            },
-        )
+            }
+        })
     }
 
     fn accept(self: Arc<Self>, listener: TcpListener) {
