@@ -28,11 +28,7 @@ pub fn run(
     open_credentials(&config)?;
 
     if file.is_none() && !Path::new(config::DEFAULT_FILE).exists() {
-        writeln!(
-            out,
-            "# There is no {}: these are the defaults.",
-            config::DEFAULT_FILE
-        )?;
+        writeln!(out, "# There is no {}: these are the defaults.", config::DEFAULT_FILE)?;
     }
     write!(out, "{config}")?;
     for warning in &config.warnings {

@@ -14,11 +14,6 @@ pub struct Args {
 pub fn run(args: &Args, out: &mut impl Write) -> anyhow::Result<()> {
     // The generator panics if a write fails, so it gets a writer that cannot.
     let mut script = Vec::new();
-    clap_complete::generate(
-        args.shell,
-        &mut super::Cli::command(),
-        "holdfast",
-        &mut script,
-    );
+    clap_complete::generate(args.shell, &mut super::Cli::command(), "holdfast", &mut script);
     Ok(out.write_all(&script)?)
 }

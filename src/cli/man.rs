@@ -57,7 +57,5 @@ fn write_command(command: &Command, out: &mut impl Write) -> io::Result<()> {
             line => writeln!(out, "{line}")?,
         }
     }
-    command
-        .get_subcommands()
-        .try_for_each(|inner| write_command(inner, out))
+    command.get_subcommands().try_for_each(|inner| write_command(inner, out))
 }

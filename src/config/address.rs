@@ -15,21 +15,14 @@ pub const HTTPS_PORT: u16 = 443;
 pub const CONSUL_DNS_PORT: u16 = 8600;
 const CONSUL_HTTP_PORT: u16 = 8500;
 const CONSUL_HTTPS_PORT: u16 = 8501;
-const USUAL_PORTS: [u16; 4] = [
-    HTTPS_PORT,
-    CONSUL_DNS_PORT,
-    CONSUL_HTTP_PORT,
-    CONSUL_HTTPS_PORT,
-];
+const USUAL_PORTS: [u16; 4] = [HTTPS_PORT, CONSUL_DNS_PORT, CONSUL_HTTP_PORT, CONSUL_HTTPS_PORT];
 const DOH_PATH: &str = "/dns-query";
 
 /// Reads `ADDR`, `ADDR:PORT` or `ADDR@PORT`, where an IPv6 address may have brackets and a scope.
 pub fn socket(text: &str, default_port: Option<u16>, host: &Host) -> Result<SocketAddr, String> {
     let (address, port) = split_port(text)?;
     let port = match port {
-        Some(port) => port
-            .parse()
-            .map_err(|_| expected("a port up to 65535", port)),
+        Some(port) => port.parse().map_err(|_| expected("a port up to 65535", port)),
         None => default_port.ok_or_else(|| expected("an address with a port", text)),
     };
     let mut socket = scoped(address, host)?;
@@ -76,9 +69,7 @@ pub fn upstream(text: &str, host: &Host) -> Result<Upstream, String> {
     let protocol = match (url.scheme.as_str(), url.path) {
         ("" | "udp", None) => url.plain("tls").map(|()| Protocol::Udp)?,
         ("tcp", None) => url.plain("tls").map(|()| Protocol::Tcp)?,
-        ("tls", None) => Protocol::Tls {
-            name: url.tls_name(addr)?,
-        },
+        ("tls", None) => Protocol::Tls { name: url.tls_name(addr)? },
         ("https", path) => Protocol::Https {
             name: url.tls_name(addr)?,
             path: path.map_or_else(|| Ok(DOH_PATH.to_owned()), doh_path)?,
@@ -108,11 +99,7 @@ pub fn watch(text: &str, host: &Host) -> Result<Watch, String> {
             return Err(expected(forms, text));
         }
     };
-    Ok(Watch {
-        addr,
-        tls_name,
-        token_file: None,
-    })
+    Ok(Watch { addr, tls_name, token_file: None })
 }
 
 /// The canonical spelling. Snapshots compare it, so a change here discards saved entries.

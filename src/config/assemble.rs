@@ -53,19 +53,11 @@ pub fn config(source: &Source<'_>, listen: &[SocketAddr]) -> Result<Config, Erro
     if !zones.iter().any(|zone| zone.name.is_root()) {
         let upstreams = nameservers::usable(&server, host, &mut warnings);
         if !upstreams.is_empty() {
-            zones.push(Zone {
-                upstreams,
-                policy: root_policy,
-                ..Zone::blank()
-            });
+            zones.push(Zone { upstreams, policy: root_policy, ..Zone::blank() });
         }
     }
     warnings.extend(warnings::about(&server, &zones));
-    Ok(Config {
-        server,
-        zones,
-        warnings,
-    })
+    Ok(Config { server, zones, warnings })
 }
 
 impl Policy {
@@ -152,10 +144,7 @@ fn server(top: &Table<'_>, listen: &[SocketAddr], host: &Host) -> Result<Server,
         (keys::LISTEN_HTTPS, server.listen_https.as_slice()),
         (keys::METRICS_LISTEN, server.metrics_listen.as_slice()),
     ] {
-        if let Some(addr) = addrs
-            .iter()
-            .find(|addr| addr.port() != 0 && !taken.insert(**addr))
-        {
+        if let Some(addr) = addrs.iter().find(|addr| addr.port() != 0 && !taken.insert(**addr)) {
             return Err(top.error(key, format!("another listener already has {addr}")));
         }
     }
@@ -183,15 +172,10 @@ fn zones(
     let mut zones = Vec::new();
     let mut seen = HashSet::new();
     for table in tables {
-        let names = table.read(keys::NAME, |v| {
-            v.list(|item| zone_name::parse(&item.text()?))
-        })?;
+        let names = table.read(keys::NAME, |v| v.list(|item| zone_name::parse(&item.text()?)))?;
         let names = names.unwrap_or_default().concat();
         if names.is_empty() {
-            return Err(table.error(
-                keys::NAME,
-                r#"a zone needs a name, such as "consul" or ".""#,
-            ));
+            return Err(table.error(keys::NAME, r#"a zone needs a name, such as "consul" or ".""#));
         }
         let zone = zone(table, top, server, host)?;
         for name in names {
@@ -202,10 +186,7 @@ fn zones(
             if zones.len() == MAX_ZONES {
                 return Err(table.error(keys::NAME, format!("expected at most {MAX_ZONES} zones")));
             }
-            zones.push(Zone {
-                name,
-                ..zone.clone()
-            });
+            zones.push(Zone { name, ..zone.clone() });
         }
     }
     Ok(zones)
@@ -222,10 +203,7 @@ fn zone(table: &Table<'_>, top: &Table<'_>, server: &Server, host: &Host) -> Res
         return Err(table.error(keys::UPSTREAMS, reason));
     }
     for upstream in &zone.upstreams {
-        if let Some(own) = server
-            .listeners()
-            .find(|&own| host.reaches(upstream.addr, own))
-        {
+        if let Some(own) = server.listeners().find(|&own| host.reaches(upstream.addr, own)) {
             let reason = format!(
                 "{upstream} is this resolver's own address (it listens on {own}), \
                  so queries would loop"
@@ -246,15 +224,9 @@ fn policy(mut policy: Policy, zone: &Table<'_>, top: &Table<'_>) -> Result<Polic
             zone.has(name) || (name == keys::SERVE_EXPIRED && zone.has(keys::SERVE_STALE_TTL));
         if own { zone } else { top }.apply(key, &mut policy)?;
     }
-    let Policy {
-        min_ttl, max_ttl, ..
-    } = policy;
+    let Policy { min_ttl, max_ttl, .. } = policy;
     if min_ttl > max_ttl {
-        let key = if zone.has(keys::MIN_TTL) {
-            keys::MIN_TTL
-        } else {
-            keys::MAX_TTL
-        };
+        let key = if zone.has(keys::MIN_TTL) { keys::MIN_TTL } else { keys::MAX_TTL };
         let reason = format!("min-ttl ({min_ttl}s) is above max-ttl ({max_ttl}s)");
         return Err(zone.error(key, reason));
     }

@@ -21,12 +21,7 @@ pub struct Source<'a> {
 
 impl<'a> Source<'a> {
     pub fn new(text: &str, host: &'a Host) -> Self {
-        Self {
-            text: text::normalize(text),
-            file: None,
-            folder: PathBuf::new(),
-            host,
-        }
+        Self { text: text::normalize(text), file: None, folder: PathBuf::new(), host }
     }
 
     /// Reads `named`, or else the default file, which alone may be missing.
@@ -36,20 +31,12 @@ impl<'a> Source<'a> {
             Ok((text, mut folder)) => {
                 folder.pop();
                 let file = Some(path.to_owned());
-                Ok(Self {
-                    text,
-                    file,
-                    folder,
-                    host,
-                })
+                Ok(Self { text, file, folder, host })
             }
             Err(cause) if named.is_none() && cause.kind() == io::ErrorKind::NotFound => {
                 Ok(Self::new("", host))
             }
-            Err(cause) => Err(Error::Read {
-                path: path.to_owned(),
-                cause,
-            }),
+            Err(cause) => Err(Error::Read { path: path.to_owned(), cause }),
         }
     }
 
@@ -64,30 +51,16 @@ impl<'a> Source<'a> {
     pub fn salvage_path(&self, key: &str) -> Option<PathBuf> {
         let lines = self.text.lines();
         let top_lines = lines.take_while(|line| !line.trim_start().starts_with("[["));
-        [self.text.as_str()]
-            .into_iter()
-            .chain(top_lines)
-            .find_map(|text| {
-                let table = DeTable::parse(text).ok()?.into_inner();
-                let (_, toml) = table
-                    .iter()
-                    .find(|(name, _)| spelling(name.get_ref()) == key)?;
-                Value {
-                    key,
-                    toml: toml.get_ref(),
-                    source: self,
-                }
-                .path()
-                .ok()
-            })
+        [self.text.as_str()].into_iter().chain(top_lines).find_map(|text| {
+            let table = DeTable::parse(text).ok()?.into_inner();
+            let (_, toml) = table.iter().find(|(name, _)| spelling(name.get_ref()) == key)?;
+            Value { key, toml: toml.get_ref(), source: self }.path().ok()
+        })
     }
 
     fn place(&self, offset: Option<usize>) -> Place {
         let newlines = |end| self.text.bytes().take(end).filter(|&b| b == b'\n').count();
-        Place {
-            file: self.file.clone(),
-            line: offset.map(|offset| newlines(offset) + 1),
-        }
+        Place { file: self.file.clone(), line: offset.map(|offset| newlines(offset) + 1) }
     }
 
     fn syntax_error(&self, error: &toml::de::Error) -> Error {
@@ -140,10 +113,9 @@ impl<'a> Table<'a> {
             None => Err(self.error(ZONE, "expected [[zone]], then name and upstreams below it")),
         };
         match entry.toml.as_array() {
-            Some(items) => items
-                .iter()
-                .map(|item| zone(item.get_ref(), item.span().start))
-                .collect(),
+            Some(items) => {
+                items.iter().map(|item| zone(item.get_ref(), item.span().start)).collect()
+            }
             None => Ok(vec![zone(entry.toml, entry.offset)?]),
         }
     }
@@ -163,16 +135,12 @@ impl<'a> Table<'a> {
             toml: entry.toml,
             source: self.source,
         });
-        value
-            .map(read)
-            .transpose()
-            .map_err(|reason| self.error(key, reason))
+        value.map(read).transpose().map_err(|reason| self.error(key, reason))
     }
 
     /// Sets the part of `target` that `key` stands for, if it is given.
     pub fn apply<T>(&self, key: &Key<T>, target: &mut T) -> Result<(), Error> {
-        self.read(key.spec.name, |value| (key.read)(target, value))
-            .map(drop)
+        self.read(key.spec.name, |value| (key.read)(target, value)).map(drop)
     }
 
     /// An error at the line of `key` or, if it is not given, at the table's.
@@ -189,33 +157,20 @@ impl<'a> Table<'a> {
         scope: Scope,
         offset: Option<usize>,
     ) -> Result<Self, Error> {
-        let mut table = Self {
-            source,
-            offset,
-            entries: Vec::new(),
-        };
+        let mut table = Self { source, offset, entries: Vec::new() };
         let mut pairs: Vec<_> = toml.iter().collect();
         pairs.sort_by_key(|(key, _)| key.span().start);
         for (key, value) in pairs {
             let (spelling, offset) = (spelling(key.get_ref()), key.span().start);
             let toml = value.get_ref();
             let fault = |reason| table.error_at(Some(offset), key.get_ref(), reason);
-            let spec = scope
-                .find(&spelling)
-                .ok_or_else(|| fault(unknown(&spelling, toml, scope)))?;
+            let spec =
+                scope.find(&spelling).ok_or_else(|| fault(unknown(&spelling, toml, scope)))?;
             if let Some(first) = table.entry(spec.name) {
                 let place = source.place(Some(first.offset));
-                return Err(fault(format!(
-                    "already set, as {} at {place}",
-                    first.spelling
-                )));
+                return Err(fault(format!("already set, as {} at {place}", first.spelling)));
             }
-            table.entries.push(Entry {
-                spec,
-                spelling,
-                offset,
-                toml,
-            });
+            table.entries.push(Entry { spec, spelling, offset, toml });
         }
         for Entry { spec, .. } in &table.entries {
             if let Some(missing) = spec.needs.filter(|other| !table.has(other)) {
@@ -230,11 +185,7 @@ impl<'a> Table<'a> {
     }
 
     fn error_at(&self, offset: Option<usize>, key: &str, reason: String) -> Error {
-        Error::Setting {
-            place: self.source.place(offset),
-            key: excerpt(key),
-            reason,
-        }
+        Error::Setting { place: self.source.place(offset), key: excerpt(key), reason }
     }
 }
 
@@ -242,10 +193,7 @@ impl<'a> Table<'a> {
 fn unknown(key: &str, value: &DeValue<'_>, scope: Scope) -> String {
     let (other, move_it) = match scope {
         Scope::Top => (Scope::Zone, "a zone key: move it below a [[zone]] line"),
-        Scope::Zone => (
-            Scope::Top,
-            "a server key: move it above the first [[zone]] line",
-        ),
+        Scope::Zone => (Scope::Top, "a server key: move it above the first [[zone]] line"),
     };
     if other.find(key).is_some() {
         return format!("this is {move_it}");

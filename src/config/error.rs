@@ -11,18 +11,10 @@ pub enum Error {
     #[error("{place}: {reason}")]
     Syntax { place: Place, reason: String },
     #[error("{place}: {key}: {reason}")]
-    Setting {
-        place: Place,
-        key: String,
-        reason: String,
-    },
+    Setting { place: Place, key: String, reason: String },
     /// A certificate, key or token file that does not hold what its key promises.
     #[error("{key}: {}: {reason}", path.display())]
-    Credential {
-        key: &'static str,
-        path: PathBuf,
-        reason: String,
-    },
+    Credential { key: &'static str, path: PathBuf, reason: String },
     #[error(
         "found no system root certificates: install ca-certificates, or set tls-ca in the zone"
     )]
@@ -33,11 +25,7 @@ pub enum Error {
 
 impl Error {
     pub(super) fn credential(key: &'static str, path: &Path, reason: impl ToString) -> Self {
-        Self::Credential {
-            key,
-            path: path.to_owned(),
-            reason: reason.to_string(),
-        }
+        Self::Credential { key, path: path.to_owned(), reason: reason.to_string() }
     }
 }
 

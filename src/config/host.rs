@@ -60,7 +60,7 @@ impl Host {
         let local = ip.is_loopback() || self.addresses().any(|own| own.addr() == ip);
         let bound = match listener.ip().to_canonical() {
             IpAddr::V4(Ipv4Addr::UNSPECIFIED) => local && ip.is_ipv4(),
-            // A socket on `::` may take IPv4 too.
+            // One that systemd passes may take IPv4 too.
             IpAddr::V6(Ipv6Addr::UNSPECIFIED) => local,
             bound => bound == ip,
         };
@@ -72,8 +72,7 @@ impl Host {
     }
 
     pub fn has_ipv6_loopback(&self) -> bool {
-        self.addresses()
-            .any(|own| own.addr() == Ipv6Addr::LOCALHOST)
+        self.addresses().any(|own| own.addr() == Ipv6Addr::LOCALHOST)
     }
 
     /// The addresses of the interface `name`, ready to bind.

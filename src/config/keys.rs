@@ -210,18 +210,13 @@ impl Scope {
     }
 
     pub fn find(self, spelling: &str) -> Option<Spec> {
-        self.keys()
-            .find(|spec| spec.spellings().any(|known| known == spelling))
+        self.keys().find(|spec| spec.spellings().any(|known| known == spelling))
     }
 }
 
 impl Spec {
     const fn new(name: &'static str) -> Self {
-        Self {
-            name,
-            alias: None,
-            needs: None,
-        }
+        Self { name, alias: None, needs: None }
     }
 
     pub fn spellings(self) -> impl Iterator<Item = &'static str> {
@@ -259,11 +254,8 @@ const LOG_LEVELS: &[(&str, Level)] = &[
     ("trace", Level::TRACE),
 ];
 const LOG_FORMATS: &[(&str, LogFormat)] = &[("text", LogFormat::Text), ("json", LogFormat::Json)];
-const PROBES: &[(&str, Probe)] = &[
-    ("off", Probe::Off),
-    ("stale", Probe::Stale),
-    ("always", Probe::Always),
-];
+const PROBES: &[(&str, Probe)] =
+    &[("off", Probe::Off), ("stale", Probe::Stale), ("always", Probe::Always)];
 
 fn set<T>(field: &mut T, value: T) -> Result<(), String> {
     *field = value;
@@ -274,9 +266,7 @@ fn upstreams(value: Value<'_>) -> Result<Vec<Upstream>, String> {
     let upstreams = value.list(|item| address::upstream(&item.text()?, item.source.host))?;
     match upstreams.len() {
         ..=MAX_UPSTREAMS => not_empty(upstreams),
-        count => Err(format!(
-            "expected at most {MAX_UPSTREAMS} upstreams, found {count}"
-        )),
+        count => Err(format!("expected at most {MAX_UPSTREAMS} upstreams, found {count}")),
     }
 }
 

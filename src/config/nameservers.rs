@@ -8,10 +8,8 @@ use super::host::{Host, RESOLV_CONF, RESOLVED_UPSTREAMS};
 use super::{MAX_UPSTREAMS, Protocol, Server, Upstream, text, value};
 
 /// systemd-resolved's stub listeners.
-const RESOLVED_STUBS: [IpAddr; 2] = [
-    IpAddr::V4(Ipv4Addr::new(127, 0, 0, 53)),
-    IpAddr::V4(Ipv4Addr::new(127, 0, 0, 54)),
-];
+const RESOLVED_STUBS: [IpAddr; 2] =
+    [IpAddr::V4(Ipv4Addr::new(127, 0, 0, 53)), IpAddr::V4(Ipv4Addr::new(127, 0, 0, 54))];
 
 /// The nameservers of resolv.conf or, if none of them will do, those of systemd-resolved.
 pub fn usable(server: &Server, host: &Host, warnings: &mut Vec<String>) -> Vec<Upstream> {
@@ -28,10 +26,7 @@ pub fn usable(server: &Server, host: &Host, warnings: &mut Vec<String>) -> Vec<U
         value::without_repeats(list)
     });
     let chosen = lists.find(|list| !list.is_empty()).unwrap_or_default();
-    let plain = |addr| Upstream {
-        addr,
-        protocol: Protocol::Udp,
-    };
+    let plain = |addr| Upstream { addr, protocol: Protocol::Udp };
     chosen.into_iter().take(MAX_UPSTREAMS).map(plain).collect()
 }
 
@@ -53,11 +48,7 @@ fn listed(
     };
     let mut servers = Vec::new();
     for (line, number) in contents.lines().zip(1..) {
-        let mut words = line
-            .split(['#', ';'])
-            .next()
-            .unwrap_or(line)
-            .split_whitespace();
+        let mut words = line.split(['#', ';']).next().unwrap_or(line).split_whitespace();
         let keyword = words.next().unwrap_or_default();
         if !keyword.eq_ignore_ascii_case("nameserver") {
             continue;

@@ -59,10 +59,7 @@ impl<T> Wanted<T> {
     }
 
     pub const fn optional(at: T) -> Self {
-        Self {
-            at,
-            required: false,
-        }
+        Self { at, required: false }
     }
 }
 

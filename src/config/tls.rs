@@ -35,10 +35,7 @@ pub fn server(identity: &Identity) -> Result<ServerConfig, Error> {
         .with_cert_resolver(certified(identity, TLS_CERT, TLS_KEY)?))
 }
 
-#[expect(
-    deprecated,
-    reason = "ring lacks post-quantum key exchange, but is light to build"
-)]
+#[expect(deprecated, reason = "ring lacks post-quantum key exchange, but is light to build")]
 fn provider() -> Arc<CryptoProvider> {
     Arc::new(ring::default_provider())
 }
@@ -54,11 +51,7 @@ fn system_roots() -> Result<RootCertStore, Error> {
 fn file_roots(path: &Path) -> Result<RootCertStore, Error> {
     let mut roots = RootCertStore::empty();
     match roots.add_parsable_certificates(certificates(TLS_CA, path)?) {
-        (0, _) => Err(Error::credential(
-            TLS_CA,
-            path,
-            "found no usable certificate",
-        )),
+        (0, _) => Err(Error::credential(TLS_CA, path, "found no usable certificate")),
         _ => Ok(roots),
     }
 }

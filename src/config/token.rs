@@ -16,9 +16,7 @@ impl Watch {
             token if token.chars().all(|c| c.is_ascii_graphic() && c != '"') => {
                 Ok(Some(token.to_owned()))
             }
-            _ => Err(fault(
-                "expected the token alone: one word of ASCII, without quotes",
-            )),
+            _ => Err(fault("expected the token alone: one word of ASCII, without quotes")),
         }
     }
 }

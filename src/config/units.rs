@@ -20,9 +20,7 @@ pub fn duration(text: &str, bare_unit: &str) -> Result<Duration, String> {
     let malformed = || expected(r#"a duration such as "500ms", "30s" or "1h30m""#, text);
     let mut units = text.split(|c: char| !c.is_alphabetic());
     if units.any(|unit| unit == "M") {
-        return Err(format!(
-            r#"{text:?} could mean minutes or months: write "m" for minutes"#
-        ));
+        return Err(format!(r#"{text:?} could mean minutes or months: write "m" for minutes"#));
     }
     if has_split_number(text) {
         return Err(malformed());
@@ -57,12 +55,8 @@ pub fn size(text: &str) -> Result<u64, String> {
 }
 
 pub fn show_duration(duration: Duration) -> String {
-    const UNITS: [(u64, &str); 4] = [
-        (86_400_000, "d"),
-        (3_600_000, "h"),
-        (60_000, "m"),
-        (1000, "s"),
-    ];
+    const UNITS: [(u64, &str); 4] =
+        [(86_400_000, "d"), (3_600_000, "h"), (60_000, "m"), (1000, "s")];
     match u64::try_from(duration.as_millis()).unwrap_or(u64::MAX) {
         0 => "0s".to_owned(),
         millis => in_largest_unit(millis, &UNITS, "ms"),

@@ -70,9 +70,7 @@ impl Value<'_> {
     /// One of `options`, in any letter case.
     pub fn choice<T: Copy>(self, options: &[(&str, T)]) -> Result<T, String> {
         let text = self.text()?;
-        let found = options
-            .iter()
-            .find(|(name, _)| name.eq_ignore_ascii_case(&text));
+        let found = options.iter().find(|(name, _)| name.eq_ignore_ascii_case(&text));
         found.map(|&(_, choice)| choice).ok_or_else(|| {
             let names: Vec<_> = options.iter().map(|&(name, _)| name).collect();
             expected(&format!("one of {}", names.join(", ")), &text)
@@ -120,10 +118,7 @@ impl Value<'_> {
             return Err(expected("a path (to have none, leave the key out)", &text));
         }
         if text.starts_with(['~', '$']) {
-            return Err(expected(
-                "a path without ~ or $, which only a shell expands",
-                &text,
-            ));
+            return Err(expected("a path without ~ or $, which only a shell expands", &text));
         }
         Ok(self.source.folder.join(text))
     }

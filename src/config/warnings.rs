@@ -9,19 +9,13 @@ use super::{Probe, Server, Zone, ZoneTls, zone_name};
 
 pub fn about(server: &Server, zones: &[Zone]) -> Vec<String> {
     let listeners = server.listeners();
-    let mut warnings: Vec<_> = listeners
-        .filter_map(|addr| about_listener(addr, server))
-        .collect();
+    let mut warnings: Vec<_> = listeners.filter_map(|addr| about_listener(addr, server)).collect();
     if server.identity.is_some() && server.listen_tls.is_empty() && server.listen_https.is_empty() {
         warnings.push("tls-cert has no effect without listen-tls or listen-https".to_owned());
     }
     for zone in zones {
         let name = zone_name::show(&zone.name);
-        warnings.extend(
-            about_zone(zone)
-                .iter()
-                .map(|warning| format!("zone {name}: {warning}")),
-        );
+        warnings.extend(about_zone(zone).iter().map(|warning| format!("zone {name}: {warning}")));
     }
     if !zones.iter().any(|zone| zone.name.is_root()) {
         warnings.push(format!(
@@ -60,9 +54,7 @@ fn about_zone(zone: &Zone) -> Vec<String> {
         && watch.tls_name.is_none()
         && !watch.addr.ip().is_loopback()
     {
-        warnings.push(format!(
-            "the token goes to {watch} in plain text; use https://"
-        ));
+        warnings.push(format!("the token goes to {watch} in plain text; use https://"));
     }
     if zone.probe == Probe::Off && !zone.probe_ports.is_empty() {
         warnings.push("probe-ports has no effect while probe is off".to_owned());

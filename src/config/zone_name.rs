@@ -51,7 +51,5 @@ pub fn reverse_zones(network: IpNet) -> Result<Vec<Name>, String> {
     let prefix = network.prefix_len().next_multiple_of(label_bits);
     let labels = usize::from(prefix / label_bits) + ["in-addr", "arpa"].len();
     let subnets = network.subnets(prefix).map_err(|error| error.to_string())?;
-    Ok(subnets
-        .map(|subnet| Name::from(subnet.addr()).trim_to(labels))
-        .collect())
+    Ok(subnets.map(|subnet| Name::from(subnet.addr()).trim_to(labels)).collect())
 }

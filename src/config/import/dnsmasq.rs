@@ -13,13 +13,8 @@ use crate::config::assemble::LOOPBACK;
 use crate::config::error::expected;
 use crate::config::{Host, keys, zone_name};
 
-const LISTENER_KEYS: &[&str] = &[
-    "port",
-    "listen-address",
-    "interface",
-    "except-interface",
-    "local-service",
-];
+const LISTENER_KEYS: &[&str] =
+    &["port", "listen-address", "interface", "except-interface", "local-service"];
 const SERVER_KEYS: &[&str] = &["server", "local", "rev-server", "no-resolv"];
 
 /// The `key[=value[,value]...]` of a line, if it is not a comment.
@@ -32,10 +27,7 @@ pub fn settings(line: &str) -> Result<Vec<Setting>, String> {
             '"' => quoted = !quoted,
             '#' if !quoted && after_space => break,
             c if !quoted && c == separator => fields.push(String::new()),
-            c => fields
-                .last_mut()
-                .into_iter()
-                .for_each(|field| field.push(c)),
+            c => fields.last_mut().into_iter().for_each(|field| field.push(c)),
         }
         after_space = c.is_whitespace();
     }
@@ -76,10 +68,7 @@ pub fn translate<'a>(directives: &[&'a Directive], draft: &mut Draft<'a>) {
             }
         }
     }
-    if !directives
-        .iter()
-        .any(|directive| directive.key == "use-stale-cache")
-    {
+    if !directives.iter().any(|directive| directive.key == "use-stale-cache") {
         draft.note("Stale answers are on, unlike in dnsmasq; serve-stale-ttl = 0 turns them off.");
     }
     write_listeners(&listeners, draft);
@@ -100,11 +89,7 @@ fn write_option<'a>(directive: &'a Directive, draft: &mut Draft<'a>) -> Result<(
         "cache-size" => return Err("holdfast's cache-size is in bytes, not names".into()),
         "use-stale-cache" => {
             let by_default = directive.args.is_empty();
-            let window = if by_default {
-                "1d".into()
-            } else {
-                directive.stale_window()?
-            };
+            let window = if by_default { "1d".into() } else { directive.stale_window()? };
             set(keys::SERVE_STALE_TTL, window);
             set(keys::SERVE_STALE_CLIENT_TIMEOUT, 0.into());
         }
@@ -144,14 +129,11 @@ fn write_listeners<'a>(directives: &[&'a Directive], draft: &mut Draft<'a>) {
     }
 
     // dnsmasq ignores `local-service` once any other option says where to listen.
-    let unplaced = directives
-        .iter()
-        .all(|d| d.key == "port" || d.key == "local-service");
+    let unplaced = directives.iter().all(|d| d.key == "port" || d.key == "local-service");
     if unplaced && given("local-service").any(|d| d.args != ["host"]) {
         addrs.push((Ipv4Addr::UNSPECIFIED, port).into());
         addrs.extend(
-            host.has_ipv6_loopback()
-                .then_some(SocketAddr::from((Ipv6Addr::UNSPECIFIED, port))),
+            host.has_ipv6_loopback().then_some(SocketAddr::from((Ipv6Addr::UNSPECIFIED, port))),
         );
     }
     if addrs.is_empty() {
@@ -177,9 +159,7 @@ fn write_access<'a>(listeners: &[SocketAddr], origins: &[&'a Directive], draft: 
         return;
     }
     let serves = |own: &IpNet| {
-        listeners
-            .iter()
-            .any(|addr| addr.ip().is_unspecified() || addr.ip() == own.addr())
+        listeners.iter().any(|addr| addr.ip().is_unspecified() || addr.ip() == own.addr())
     };
     let subnets = draft.host.addresses().filter(serves).map(|own| own.trunc());
     let allowed = IpNet::aggregate(&subnets.chain(LOOPBACK).collect());
@@ -195,9 +175,7 @@ fn write_zones<'a>(mut directives: Vec<&'a Directive>, draft: &mut Draft<'a>) {
         let outcome = write_server(directive, draft);
         draft.or_skip(directive, outcome);
     }
-    let no_resolv = directives
-        .iter()
-        .any(|directive| directive.key == "no-resolv");
+    let no_resolv = directives.iter().any(|directive| directive.key == "no-resolv");
     if !no_resolv && !draft.upstreams(&Name::root()).is_empty() {
         draft.note("dnsmasq also asked the nameservers of resolv.conf; the zone \".\" does not.");
     }
@@ -240,9 +218,7 @@ fn write_server<'a>(directive: &'a Directive, draft: &mut Draft<'a>) -> Result<(
 
 /// Splits `[/DOMAIN/[DOMAIN/]...]TARGET`.
 fn domains(text: &str) -> Result<(Vec<Name>, &str), String> {
-    let Some((domains, target)) = text
-        .strip_prefix('/')
-        .and_then(|rest| rest.rsplit_once('/'))
+    let Some((domains, target)) = text.strip_prefix('/').and_then(|rest| rest.rsplit_once('/'))
     else {
         return Ok((vec![Name::root()], text));
     };
@@ -251,8 +227,5 @@ fn domains(text: &str) -> Result<(Vec<Name>, &str), String> {
         "#" => Ok(vec![Name::root()]),
         domain => zone_name::parse(domain),
     });
-    Ok((
-        names.collect::<Result<Vec<_>, _>>()?.concat(),
-        target.trim(),
-    ))
+    Ok((names.collect::<Result<Vec<_>, _>>()?.concat(), target.trim()))
 }

@@ -46,12 +46,8 @@ struct Part<'a> {
 }
 
 /// The policy of a zone that is forwarded and never cached.
-pub const NO_CACHING: [&str; 4] = [
-    keys::SERVE_STALE_TTL,
-    keys::MIN_TTL,
-    keys::MAX_TTL,
-    keys::MAX_NEGATIVE_TTL,
-];
+pub const NO_CACHING: [&str; 4] =
+    [keys::SERVE_STALE_TTL, keys::MIN_TTL, keys::MAX_TTL, keys::MAX_NEGATIVE_TTL];
 
 impl<'a> Draft<'a> {
     pub fn new(host: &'a Host, disk: Option<Disk>) -> Self {
@@ -70,13 +66,7 @@ impl<'a> Draft<'a> {
     pub fn set(&mut self, key: &'static str, value: impl Into<Value>, origins: &[&'a Directive]) {
         let text = format!("{key} = {}\n", value.into());
         self.settings.retain(|(other, _)| *other != key);
-        self.settings.push((
-            key,
-            Part {
-                text,
-                origins: origins.to_vec(),
-            },
-        ));
+        self.settings.push((key, Part { text, origins: origins.to_vec() }));
     }
 
     pub fn set_list(
@@ -102,10 +92,7 @@ impl<'a> Draft<'a> {
         upstream: &Upstream,
         origin: &'a Directive,
     ) -> Result<&mut Zone<'a>, String> {
-        if self
-            .listeners()
-            .any(|own| self.host.reaches(upstream.addr, own))
-        {
+        if self.listeners().any(|own| self.host.reaches(upstream.addr, own)) {
             return Err("that is the resolver's own address".to_owned());
         }
         let index = self.zone_index(name).unwrap_or(self.zones.len());
@@ -114,12 +101,7 @@ impl<'a> Draft<'a> {
         }
         if index == self.zones.len() {
             let (upstreams, settings, origins) = Default::default();
-            self.zones.push(Zone {
-                name: name.clone(),
-                upstreams,
-                settings,
-                origins,
-            });
+            self.zones.push(Zone { name: name.clone(), upstreams, settings, origins });
         }
         let zone = &mut self.zones[index];
         if !zone.upstreams.contains(upstream) {
@@ -134,8 +116,7 @@ impl<'a> Draft<'a> {
 
     /// The upstreams of the zone `name` so far.
     pub fn upstreams(&self, name: &Name) -> &[Upstream] {
-        self.zone_index(name)
-            .map_or(&[], |index| &self.zones[index].upstreams)
+        self.zone_index(name).map_or(&[], |index| &self.zones[index].upstreams)
     }
 
     /// Adds a remark for the head of the file.
@@ -164,10 +145,7 @@ impl<'a> Draft<'a> {
             let body: String = parts.iter().map(|part| part.text.as_str()).collect();
             let Err(error) = assemble::config(&Source::new(&body, self.host), &[]) else {
                 let skipped = self.report();
-                return Ok(Imported {
-                    config: header + &body,
-                    skipped,
-                });
+                return Ok(Imported { config: header + &body, skipped });
             };
             let Some((index, reason)) = blame(&error, &parts) else {
                 return Err(error);
@@ -179,10 +157,7 @@ impl<'a> Draft<'a> {
     fn listeners(&self) -> impl Iterator<Item = SocketAddr> {
         let is_default = !self.settings.iter().any(|(key, _)| *key == keys::LISTEN);
         let defaults = assemble::DEFAULT_LISTEN.iter().filter(move |_| is_default);
-        self.listeners
-            .iter()
-            .copied()
-            .chain(defaults.map(|wanted| wanted.at))
+        self.listeners.iter().copied().chain(defaults.map(|wanted| wanted.at))
     }
 
     fn zone_index(&self, name: &Name) -> Option<usize> {
@@ -249,10 +224,7 @@ impl<'a> Draft<'a> {
 impl Zone<'_> {
     fn is_consul(&self) -> bool {
         let on_consul_port = |upstream: &Upstream| upstream.addr.port() == CONSUL_DNS_PORT;
-        let cached = !self
-            .settings
-            .iter()
-            .any(|(key, _)| NO_CACHING.contains(key));
+        let cached = !self.settings.iter().any(|(key, _)| NO_CACHING.contains(key));
         let named = self.name.iter().next_back() == Some(b"consul");
         cached && (named || (!self.name.is_root() && self.upstreams.iter().all(on_consul_port)))
     }
@@ -263,9 +235,7 @@ impl Zone<'_> {
         let upstreams = [(keys::UPSTREAMS, upstreams.into())];
         let discovery = self.is_consul().then(|| (keys::DISCOVERY, true.into()));
         let settings = upstreams.iter().chain(&discovery).chain(&self.settings);
-        settings
-            .map(|(key, value)| format!("{key} = {value}\n"))
-            .collect()
+        settings.map(|(key, value)| format!("{key} = {value}\n")).collect()
     }
 }
 

@@ -58,10 +58,7 @@ impl fmt::Display for Skipped {
 }
 
 fn file_on(host: &Host, dialect: Dialect, path: &Path) -> Result<Imported, Error> {
-    let unreadable = |cause| Error::Read {
-        path: path.to_owned(),
-        cause,
-    };
+    let unreadable = |cause| Error::Read { path: path.to_owned(), cause };
     let contents = text::read(path).map_err(unreadable)?;
     let mut folder = path::absolute(path).map_err(unreadable)?;
     folder.pop();
@@ -91,28 +88,15 @@ fn translate(
 }
 
 fn refuse_if(condition: bool, reason: &str) -> Result<(), String> {
-    if condition {
-        Err(reason.to_owned())
-    } else {
-        Ok(())
-    }
+    if condition { Err(reason.to_owned()) } else { Ok(()) }
 }
 
 /// Why a directive that we do not translate has no counterpart, judged by a word in its key.
 fn no_counterpart(key: &str) -> &'static str {
     const REASONS: &[(&str, &str)] = &[
-        (
-            "dhcp tftp pxe bootp enable-ra ra-param",
-            "holdfast does DNS only",
-        ),
-        (
-            "trust dnssec val- insecure harden- module-config",
-            "holdfast does not validate DNSSEC",
-        ),
-        (
-            "root-hints qname-minimisation prime",
-            "holdfast forwards, and does not recurse",
-        ),
+        ("dhcp tftp pxe bootp enable-ra ra-param", "holdfast does DNS only"),
+        ("trust dnssec val- insecure harden- module-config", "holdfast does not validate DNSSEC"),
+        ("root-hints qname-minimisation prime", "holdfast forwards, and does not recurse"),
         (
             "private- bogus- rebind domain-needed filter",
             "holdfast does not filter names or answers",

@@ -26,11 +26,7 @@ fn collect(network: IpNet, inherited: bool, rules: &[Rule], networks: &mut Vec<I
         networks.extend(allow.then_some(network));
         return;
     }
-    for half in network
-        .subnets(network.prefix_len() + 1)
-        .into_iter()
-        .flatten()
-    {
+    for half in network.subnets(network.prefix_len() + 1).into_iter().flatten() {
         collect(half, allow, &narrower, networks);
     }
 }

@@ -88,19 +88,12 @@ impl Directive {
 
 impl Reader {
     pub fn new(dialect: Dialect) -> Self {
-        Self {
-            dialect,
-            directives: Vec::new(),
-            open: Vec::new(),
-            files: 0,
-            bytes: 0,
-        }
+        Self { dialect, directives: Vec::new(), open: Vec::new(), files: 0, bytes: 0 }
     }
 
     /// Every directive of `text`, with each include replaced by its files' directives.
     pub fn read(mut self, text: &str, file: Option<&Path>) -> Vec<Directive> {
-        self.open
-            .extend(file.and_then(|file| file.canonicalize().ok()));
+        self.open.extend(file.and_then(|file| file.canonicalize().ok()));
         self.read_lines(text, file);
         self.directives
     }
@@ -112,10 +105,7 @@ impl Reader {
             let push = |reader: &mut Self, (key, args), fault| {
                 reader.directives.push(Directive {
                     order: reader.directives.len(),
-                    place: Place {
-                        file: file.map(Path::to_owned),
-                        line: Some(number),
-                    },
+                    place: Place { file: file.map(Path::to_owned), line: Some(number) },
                     text: excerpt(&line.replace('\t', " ")),
                     key,
                     args,
@@ -229,10 +219,8 @@ fn matches(pattern: &str, folder: &Path) -> Result<Vec<PathBuf>, String> {
     while pattern.contains("**") {
         pattern = pattern.replace("**", "*");
     }
-    let options = glob::MatchOptions {
-        require_literal_leading_dot: true,
-        ..glob::MatchOptions::new()
-    };
+    let options =
+        glob::MatchOptions { require_literal_leading_dot: true, ..glob::MatchOptions::new() };
     let pattern = Path::new(&glob::Pattern::escape(&folder.to_string_lossy())).join(pattern);
     let found =
         glob::glob_with(&pattern.to_string_lossy(), options).map_err(|error| error.to_string())?;

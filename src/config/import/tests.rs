@@ -17,14 +17,8 @@ fn the_fixtures_translate_as_recorded() {
         let imported = file_on(&host(), dialect, &path).unwrap();
         let report = strings(&imported.skipped).join("\n") + "\n";
         let report = report.replace(in_repository(&folder).to_str().unwrap(), "");
-        assert_eq!(
-            imported.config,
-            repository_text(&format!("{folder}expected.toml"))
-        );
-        assert_eq!(
-            report,
-            repository_text(&format!("{folder}expected.skipped"))
-        );
+        assert_eq!(imported.config, repository_text(&format!("{folder}expected.toml")));
+        assert_eq!(report, repository_text(&format!("{folder}expected.skipped")));
     }
 }
 
@@ -32,33 +26,15 @@ fn the_fixtures_translate_as_recorded() {
 fn unbound_lines_carry_over() {
     let zone = |lines| format!("forward-zone: name: a {lines}");
     for (text, expected) in [
-        (
-            "server: port: 5353",
-            r#"listen = ["127.0.0.1:5353", "[::1]:5353"]"#,
-        ),
+        ("server: port: 5353", r#"listen = ["127.0.0.1:5353", "[::1]:5353"]"#),
         ("server:do-ip6:no", r#"listen = ["127.0.0.1:53"]"#),
-        (
-            "interface: fd00::1 port: 54",
-            r#"listen = ["[fd00::1]:54"]"#,
-        ),
-        (
-            "interface-automatic: yes",
-            r#"listen = ["0.0.0.0:53", "[::]:53"]"#,
-        ),
+        ("interface: fd00::1 port: 54", r#"listen = ["[fd00::1]:54"]"#),
+        ("interface-automatic: yes", r#"listen = ["0.0.0.0:53", "[::]:53"]"#),
         ("Serve_Expired: \"no\"", "serve-expired = false"),
         ("cache-max-ttl: 1\ncache-max-ttl: 60", r#"max-ttl = "1m""#),
-        (
-            &zone("forward-addr: 2001:db8::1:53"),
-            r#"upstreams = ["[2001:db8::1:53]:53"]"#,
-        ),
-        (
-            &zone("forward-addr: 192.0.2.1\nserver: tcp-upstream: yes"),
-            "tcp://192.0.2.1:53",
-        ),
-        (
-            &zone("forward-addr: 192.0.2.1 forward-no-cache: yes"),
-            "max-ttl = 0",
-        ),
+        (&zone("forward-addr: 2001:db8::1:53"), r#"upstreams = ["[2001:db8::1:53]:53"]"#),
+        (&zone("forward-addr: 192.0.2.1\nserver: tcp-upstream: yes"), "tcp://192.0.2.1:53"),
+        (&zone("forward-addr: 192.0.2.1 forward-no-cache: yes"), "max-ttl = 0"),
     ] {
         assert_carried(Unbound, text, expected);
     }
@@ -68,19 +44,10 @@ fn unbound_lines_carry_over() {
 fn dnsmasq_lines_carry_over() {
     for (text, expected) in [
         ("port=5353", r#"listen = ["127.0.0.1:5353"]"#),
-        (
-            "listen-address = ::1, 10.0.0.5",
-            r#"listen = ["[::1]:53", "10.0.0.5:53"]"#,
-        ),
-        (
-            "listen-address=10.0.0.5",
-            r#"allow = ["10.0.0.0/24", "127.0.0.0/8", "::1/128"]"#,
-        ),
+        ("listen-address = ::1, 10.0.0.5", r#"listen = ["[::1]:53", "10.0.0.5:53"]"#),
+        ("listen-address=10.0.0.5", r#"allow = ["10.0.0.0/24", "127.0.0.0/8", "::1/128"]"#),
         ("local-service", r#"listen = ["0.0.0.0:53", "[::]:53"]"#),
-        (
-            "interface=eth0\nexcept-interface=lo",
-            r#"listen = ["10.0.0.5:53", "[fe80::5%2]:53"]"#,
-        ),
+        ("interface=eth0\nexcept-interface=lo", r#"listen = ["10.0.0.5:53", "[fe80::5%2]:53"]"#),
         ("server=/#/192.0.2.1", r#"name = ".""#),
         ("--server=\"/.Corp./192.0.2.1\"", r#"name = "corp""#),
         (r#"rev-server="10.0.0.0/8,::1#54""#, "10.in-addr.arpa"),
@@ -101,16 +68,8 @@ fn what_does_not_carry_over_is_listed_with_the_reason() {
         (Unbound, "interface: wlan9", "an interface of this host"),
         (Unbound, "num-threads 2", "expected `key: value`"),
         (Unbound, "tls-cert-bundle: \"open", "a quote is not closed"),
-        (
-            Unbound,
-            "tls-service-key: k tls-service-pem: missing",
-            "No such file",
-        ),
-        (
-            Unbound,
-            "stub-zone: stub-addr: 192.0.2.1",
-            "exactly one name",
-        ),
+        (Unbound, "tls-service-key: k tls-service-pem: missing", "No such file"),
+        (Unbound, "stub-zone: stub-addr: 192.0.2.1", "exactly one name"),
         (Unbound, "include: missing.conf", "cannot read"),
         (Unbound, garbled_tls, "forward-tls-upstream is unreadable"),
         (Dnsmasq, "server=127.0.0.1", "own address"),
@@ -119,10 +78,7 @@ fn what_does_not_carry_over_is_listed_with_the_reason() {
         (Dnsmasq, "port=0", "a port from 1"),
     ] {
         let imported = import(dialect, text.as_bytes());
-        assert_eq!(
-            read(&imported.config).unwrap().to_string(),
-            read("").unwrap().to_string()
-        );
+        assert_eq!(read(&imported.config).unwrap().to_string(), read("").unwrap().to_string());
         let [skipped] = &imported.skipped[..] else {
             panic!("{text}: {:?}", imported.skipped);
         };
@@ -142,10 +98,7 @@ fn unbounds_tls_files_and_listeners_carry_over() {
     assert_eq!(strings(config.server.listen_https), ["[::1]:443"]);
     assert_eq!(config.server.identity.unwrap().key, Path::new("/u/k"));
     assert_eq!(config.zones[0].tls.ca, Some("/ca".into()));
-    assert_eq!(
-        strings(&config.zones[0].upstreams),
-        ["tls://192.0.2.1:853#n"]
-    );
+    assert_eq!(strings(&config.zones[0].upstreams), ["tls://192.0.2.1:853#n"]);
 }
 
 #[test]
@@ -174,14 +127,9 @@ fn includes_end_at_a_cycle_and_at_their_bounds() {
 
 #[test]
 fn zones_past_the_limit_are_listed() {
-    let conf: String = (0..9)
-        .map(|n| format!("rev-server=10.0.{n}.0/25,192.0.2.1\n"))
-        .collect();
+    let conf: String = (0..9).map(|n| format!("rev-server=10.0.{n}.0/25,192.0.2.1\n")).collect();
     let imported = text(Dnsmasq, &conf).unwrap();
-    assert_eq!(
-        crate::config::parse(&imported.config).unwrap().zones.len(),
-        1024
-    );
+    assert_eq!(crate::config::parse(&imported.config).unwrap().zones.len(), 1024);
     assert_eq!(imported.skipped[0].place.line, Some(9));
 }
 
@@ -235,8 +183,5 @@ fn import(dialect: Dialect, bytes: &[u8]) -> Imported {
 #[track_caller]
 fn assert_carried(dialect: Dialect, text: &str, expected: &str) {
     let Imported { config, skipped } = import(dialect, text.as_bytes());
-    assert!(
-        config.contains(expected) && skipped.is_empty(),
-        "{text}\n{config}{skipped:?}"
-    );
+    assert!(config.contains(expected) && skipped.is_empty(), "{text}\n{config}{skipped:?}");
 }

@@ -13,26 +13,15 @@ fn a_client_trusts_only_its_ca_and_only_for_the_right_name() {
     assert_eq!(handshake(&server, &server, "dns.example"), Ok(()));
     for (ca, name) in [(&stranger, "dns.example"), (&server, "other.example")] {
         let outcome = handshake(&server, ca, name);
-        assert!(
-            matches!(outcome, Err(rustls::Error::InvalidCertificate(_))),
-            "{outcome:?}"
-        );
+        assert!(matches!(outcome, Err(rustls::Error::InvalidCertificate(_))), "{outcome:?}");
     }
 }
 
 #[test]
 fn a_client_certificate_is_offered() {
     let pair = Pair::new();
-    let zone = ZoneTls {
-        ca: Some(pair.identity().cert),
-        identity: Some(pair.identity()),
-    };
-    assert!(
-        tls::client(&zone)
-            .unwrap()
-            .client_auth_cert_resolver
-            .has_certs()
-    );
+    let zone = ZoneTls { ca: Some(pair.identity().cert), identity: Some(pair.identity()) };
+    assert!(tls::client(&zone).unwrap().client_auth_cert_resolver.has_certs());
 }
 
 #[test]
@@ -40,43 +29,19 @@ fn the_file_at_fault_is_named() {
     let pairs = [Pair::new(), Pair::new()];
     let [own, other] = [&pairs[0], &pairs[1]].map(Pair::identity);
     for (cert, key, setting, reason) in [
-        (
-            &own.cert,
-            &other.key,
-            "tls-key: ",
-            "not the key of the first certificate",
-        ),
-        (
-            &own.cert,
-            &own.cert,
-            "tls-key: ",
-            "expected an unencrypted PEM private key",
-        ),
-        (
-            &own.key,
-            &own.key,
-            "tls-cert: ",
-            "expected PEM certificates",
-        ),
+        (&own.cert, &other.key, "tls-key: ", "not the key of the first certificate"),
+        (&own.cert, &own.cert, "tls-key: ", "expected an unencrypted PEM private key"),
+        (&own.key, &own.key, "tls-cert: ", "expected PEM certificates"),
     ] {
-        let identity = Identity {
-            cert: cert.clone(),
-            key: key.clone(),
-        };
+        let identity = Identity { cert: cert.clone(), key: key.clone() };
         let error = tls::server(&identity).unwrap_err().to_string();
-        assert!(
-            error.starts_with(setting) && error.contains(reason),
-            "{error}"
-        );
+        assert!(error.starts_with(setting) && error.contains(reason), "{error}");
     }
 }
 
 #[test]
 fn a_token_is_trimmed() {
-    assert_eq!(
-        token("\u{feff} s3cret\r\n").unwrap().as_deref(),
-        Some("s3cret")
-    );
+    assert_eq!(token("\u{feff} s3cret\r\n").unwrap().as_deref(), Some("s3cret"));
 }
 
 #[test]
@@ -103,10 +68,7 @@ impl Pair {
 }
 
 fn handshake(server: &Pair, ca: &Pair, name: &'static str) -> Result<(), rustls::Error> {
-    let zone = ZoneTls {
-        ca: Some(ca.identity().cert),
-        identity: None,
-    };
+    let zone = ZoneTls { ca: Some(ca.identity().cert), identity: None };
     let client = Arc::new(tls::client(&zone).unwrap());
     let server = Arc::new(tls::server(&server.identity()).unwrap());
     let mut from = Connection::from(ClientConnection::new(client, name.try_into().unwrap())?);

@@ -4,20 +4,14 @@ use super::*;
 
 #[test]
 fn an_unknown_key_is_met_with_the_near_miss() {
-    assert_refused(
-        "\nlisen = 1",
-        "line 2: lisen: unknown key; did you mean listen?",
-    );
+    assert_refused("\nlisen = 1", "line 2: lisen: unknown key; did you mean listen?");
     assert_refused("stale-ttl = 1", "did you mean serve-stale-ttl?");
     assert_refused("[[zones]]", "did you mean zone?");
     assert_refused(
         &zone_with("upstream = 1"),
         "line 4: upstream: unknown key; did you mean upstreams?",
     );
-    assert_refused(
-        "[server]",
-        "server: unknown table; the only one is [[zone]]",
-    );
+    assert_refused("[server]", "server: unknown table; the only one is [[zone]]");
 }
 
 #[test]
@@ -26,14 +20,8 @@ fn a_key_in_the_wrong_place_is_told_where_to_go() {
         &zone_with("threads = 2"),
         "line 4: threads: this is a server key: move it above",
     );
-    assert_refused(
-        &zone_with("thread = 2"),
-        "did you mean threads? That is a server key",
-    );
-    assert_refused(
-        "discovery = true",
-        "line 1: discovery: this is a zone key: move it below",
-    );
+    assert_refused(&zone_with("thread = 2"), "did you mean threads? That is a server key");
+    assert_refused("discovery = true", "line 1: discovery: this is a zone key: move it below");
 }
 
 #[test]
@@ -53,43 +41,22 @@ fn bad_syntax_is_shown_with_its_line() {
 #[test]
 fn values_out_of_range_are_refused() {
     for (text, message) in [
-        (
-            "threads = 0",
-            r#"line 1: threads: expected a whole number from 1 to 64, found "0""#,
-        ),
-        (
-            "threads = 99999999999999999999",
-            "expected a smaller number",
-        ),
+        ("threads = 0", r#"line 1: threads: expected a whole number from 1 to 64, found "0""#),
+        ("threads = 99999999999999999999", "expected a smaller number"),
         ("threads = [1]", "expected one value, found a list"),
         ("max-udp-size = 511", "from 512 to 65535"),
         ("cache-size = 10000", "expected a size from 64KiB"),
         ("keep-warm = '2y'", "at most a year"),
         ("keep-warm = -1", "expected a duration"),
         ("upstream-timeout = 0", "above zero"),
-        (
-            "min-ttl = '2d'",
-            "line 1: min-ttl: min-ttl (172800s) is above max-ttl (86400s)",
-        ),
-        (
-            &format!("min-ttl = 9\n{}", zone_with("max-ttl = 5")),
-            "line 5: max-ttl: min-ttl (9s)",
-        ),
-        (
-            "log-level = 'loud'",
-            "expected one of error, warn, info, debug, trace",
-        ),
+        ("min-ttl = '2d'", "line 1: min-ttl: min-ttl (172800s) is above max-ttl (86400s)"),
+        (&format!("min-ttl = 9\n{}", zone_with("max-ttl = 5")), "line 5: max-ttl: min-ttl (9s)"),
+        ("log-level = 'loud'", "expected one of error, warn, info, debug, trace"),
         ("listen = []", "at least one address"),
         ("allow = []", "at least one item"),
         ("metrics-listen = '127.0.0.1'", "an address with a port"),
-        (
-            "metrics-listen = '127.0.0.1:53'",
-            "another listener already has 127.0.0.1:53",
-        ),
-        (
-            &zone_with("probe = true"),
-            "expected one of off, stale, always",
-        ),
+        ("metrics-listen = '127.0.0.1:53'", "another listener already has 127.0.0.1:53"),
+        (&zone_with("probe = true"), "expected one of off, stale, always"),
     ] {
         assert_refused(text, message);
     }
@@ -102,10 +69,7 @@ fn what_could_be_misread_is_refused() {
         ("keep-warm = '1 30m'", "expected a duration"),
         ("keep-warm = '1h30'", "expected a duration"),
         ("max-ttl = '1500ms'", "a whole number of seconds"),
-        (
-            "serve-stale-client-timeout = 1.8",
-            "a whole number of milliseconds",
-        ),
+        ("serve-stale-client-timeout = 1.8", "a whole number of milliseconds"),
         ("cache-size = '1,5GB'", "expected a size"),
         ("listen = '::1:1053'", r#"write "[::1]:1053" for a port"#),
         ("listen = 'fe80::1%wlan9'", "an interface of this host"),
@@ -132,16 +96,8 @@ fn what_could_be_misread_is_refused() {
 #[test]
 fn unbounds_unbounded_settings_are_refused_with_the_reason() {
     assert_refused("serve-expired-ttl = 0", "0 would mean no limit");
-    assert_refused(
-        "serve-expired-ttl-reset = true",
-        "only new data moves the stale window",
-    );
-    assert!(
-        config("serve-stale-ttl = 0").zones[0]
-            .policy
-            .serve_stale_ttl
-            .is_zero()
-    );
+    assert_refused("serve-expired-ttl-reset = true", "only new data moves the stale window");
+    assert!(config("serve-stale-ttl = 0").zones[0].policy.serve_stale_ttl.is_zero());
 }
 
 #[test]
@@ -150,14 +106,8 @@ fn a_key_that_needs_another_names_it() {
     assert_refused("listen-https = '::1'", "listen-https: needs tls-cert");
     assert_refused(&zone_with("tls-client-key = 'k'"), "needs tls-client-cert");
     assert_refused(&zone_with("watch-token-file = 't'"), "needs watch");
-    assert_refused(
-        "\n[[zone]]\nname = 'a'",
-        "line 2: upstreams: a zone needs upstreams",
-    );
-    assert_refused(
-        "[[zone]]\nupstreams = '192.0.2.1'",
-        "line 1: name: a zone needs a name",
-    );
+    assert_refused("\n[[zone]]\nname = 'a'", "line 2: upstreams: a zone needs upstreams");
+    assert_refused("[[zone]]\nupstreams = '192.0.2.1'", "line 1: name: a zone needs a name");
 }
 
 #[test]
@@ -166,18 +116,11 @@ fn zones_are_distinct_and_bounded() {
         &(zone_named("a") + &zone_named("A.")),
         "line 5: name: the zone a is given twice",
     );
-    let zones = |count| {
-        (0..count)
-            .map(|n| zone_named(&format!("z{n}")))
-            .collect::<String>()
-    };
+    let zones = |count| (0..count).map(|n| zone_named(&format!("z{n}"))).collect::<String>();
     assert!(read(&zones(1024)).is_ok());
     assert_refused(&zones(1025), "at most 1024 zones");
     let upstreams = strings((1..=17).map(|n| format!("192.0.2.{n}")));
-    assert_refused(
-        &format!("[[zone]]\nname = 'a'\nupstreams = {upstreams:?}"),
-        "at most 16",
-    );
+    assert_refused(&format!("[[zone]]\nname = 'a'\nupstreams = {upstreams:?}"), "at most 16");
 }
 
 #[test]
@@ -202,10 +145,7 @@ fn an_upstream_may_not_be_our_own_address() {
             config(&text);
         }
     }
-    assert_refused(
-        "listen = '127.0.0.1:8600'",
-        "line 1: listen: with no [[zone]], consul is",
-    );
+    assert_refused("listen = '127.0.0.1:8600'", "line 1: listen: with no [[zone]], consul is");
 }
 
 #[test]

@@ -16,10 +16,7 @@ fn every_encoding_gives_the_same_settings() {
 fn relative_paths_start_at_the_files_folder() {
     let file = saved(b"state-file = 'a/cache'\ncontrol-socket = '/b'");
     let server = load(Some(file.path()), &[]).unwrap().server;
-    assert_eq!(
-        server.state_file,
-        Some(file.path().with_file_name("a/cache"))
-    );
+    assert_eq!(server.state_file, Some(file.path().with_file_name("a/cache")));
     assert_eq!(server.control_socket.at, Path::new("/b"));
 }
 
@@ -28,17 +25,11 @@ fn errors_name_the_file() {
     for (bytes, message) in [
         (b"\nthreads = 0".to_vec(), ":2: threads: expected"),
         (vec![b'#'; (1 << 20) + 1], ": the file is larger than 1 MiB"),
-        (
-            b"\xff\xfe\0\0#\0\0\0".to_vec(),
-            ": the file is not text in UTF-8 or UTF-16",
-        ),
+        (b"\xff\xfe\0\0#\0\0\0".to_vec(), ": the file is not text in UTF-8 or UTF-16"),
     ] {
         let file = saved(&bytes);
         let error = load(Some(file.path()), &[]).unwrap_err().to_string();
-        assert!(
-            error.contains(&format!("{}{message}", file.path().display())),
-            "{error}"
-        );
+        assert!(error.contains(&format!("{}{message}", file.path().display())), "{error}");
     }
 }
 
@@ -59,15 +50,9 @@ fn the_control_socket_is_found_in_a_broken_file() {
 
 #[test]
 fn a_client_tries_its_own_runtime_folder_and_then_the_systems() {
-    let user = Host {
-        runtime_folder: "/run/user/7/holdfast".into(),
-        ..host()
-    };
-    let expected = [
-        "/run/user/7/holdfast/control.sock",
-        "/run/holdfast/control.sock",
-    ]
-    .map(Path::new);
+    let user = Host { runtime_folder: "/run/user/7/holdfast".into(), ..host() };
+    let expected =
+        ["/run/user/7/holdfast/control.sock", "/run/holdfast/control.sock"].map(Path::new);
     assert_eq!(user.control_sockets(), expected);
     assert_eq!(host().control_sockets(), expected[1..]);
 }

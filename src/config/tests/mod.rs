@@ -81,10 +81,7 @@ fn config(text: &str) -> Config {
 #[track_caller]
 fn assert_refused(text: &str, message: &str) {
     let error = read(text).expect_err(text).to_string();
-    assert!(
-        error.contains(message),
-        "{text}\n gave: {error}\n want: {message}"
-    );
+    assert!(error.contains(message), "{text}\n gave: {error}\n want: {message}");
 }
 
 /// A file with one zone, whose further `lines` start at line 4.
@@ -103,11 +100,7 @@ fn zone_to(upstream: &str) -> String {
 /// Each zone as `name: upstream upstream`.
 fn routes(config: &Config) -> Vec<String> {
     let route = |zone: &Zone| {
-        format!(
-            "{}: {}",
-            zone_name::show(&zone.name),
-            strings(&zone.upstreams).join(" ")
-        )
+        format!("{}: {}", zone_name::show(&zone.name), strings(&zone.upstreams).join(" "))
     };
     config.zones.iter().map(route).collect()
 }

@@ -10,20 +10,14 @@ fn our_own_addresses_are_left_out() {
 
 #[test]
 fn systemd_resolveds_upstreams_are_next() {
-    assert_eq!(
-        root("nameserver 127.0.0.1", "nameserver 192.0.2.2"),
-        ".: 192.0.2.2:53"
-    );
+    assert_eq!(root("nameserver 127.0.0.1", "nameserver 192.0.2.2"), ".: 192.0.2.2:53");
 }
 
 #[test]
 fn systemd_resolveds_stub_is_used_unless_it_forwards_to_us() {
     let stub = "nameserver 127.0.0.53";
     assert_eq!(root(stub, "nameserver 192.0.2.2"), ".: 127.0.0.53:53");
-    assert_eq!(
-        root(stub, "nameserver 127.0.0.1\nnameserver 192.0.2.2"),
-        ".: 192.0.2.2:53"
-    );
+    assert_eq!(root(stub, "nameserver 127.0.0.1\nnameserver 192.0.2.2"), ".: 192.0.2.2:53");
 }
 
 #[test]
@@ -37,10 +31,7 @@ fn with_none_left_there_is_no_root_zone_and_a_warning() {
 fn an_untidy_resolv_conf_gives_its_servers_once_each() {
     let resolv = "\u{feff}nameserver\t192.0.2.1 # a\r\n;nameserver 192.0.2.9\r\noptions x:y\r\n \
                   NAMESERVER fe80::1%eth0\r\nnameserver 192.0.2.1\r\nnameserver 2001:db8::1:53";
-    assert_eq!(
-        root(resolv, ""),
-        ".: 192.0.2.1:53 [fe80::1%2]:53 [2001:db8::1:53]:53"
-    );
+    assert_eq!(root(resolv, ""), ".: 192.0.2.1:53 [fe80::1%2]:53 [2001:db8::1:53]:53");
 }
 
 #[test]

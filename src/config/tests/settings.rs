@@ -11,23 +11,14 @@ const SECOND: Duration = Duration::from_secs(1);
 #[test]
 fn an_empty_file_serves_consul_and_the_hosts_nameservers_on_loopback() {
     let config = config("");
-    assert_eq!(
-        routes(&config),
-        ["consul: 127.0.0.1:8600", ".: 192.0.2.53:53"]
-    );
+    assert_eq!(routes(&config), ["consul: 127.0.0.1:8600", ".: 192.0.2.53:53"]);
     assert!(config.warnings.is_empty());
     let server = config.server;
     let [v4, v6] = ["127.0.0.1:53", "[::1]:53"].map(|addr| addr.parse().unwrap());
     assert_eq!(server.listen, [Wanted::required(v4), Wanted::optional(v6)]);
     assert_eq!(strings(&server.allow), ["127.0.0.0/8", "::1/128"]);
-    assert_eq!(
-        (server.threads, server.cache_size, server.max_udp_size),
-        (4, 64 << 20, 1232)
-    );
-    assert_eq!(
-        server.control_socket,
-        Wanted::optional("/run/holdfast/control.sock".into())
-    );
+    assert_eq!((server.threads, server.cache_size, server.max_udp_size), (4, 64 << 20, 1232));
+    assert_eq!(server.control_socket, Wanted::optional("/run/holdfast/control.sock".into()));
 }
 
 #[test]
@@ -60,20 +51,9 @@ fn a_zones_key_beats_the_top_levels_which_beats_discovery() {
 
 #[test]
 fn serve_expired_false_turns_stale_answers_off_unless_a_zone_says_otherwise() {
-    for (lines, seconds) in [
-        ("", 0),
-        ("serve-expired = true", 9),
-        ("serve-stale-ttl = 5", 5),
-    ] {
-        let text = format!(
-            "serve-expired = false\nserve-stale-ttl = 9\n{}",
-            zone_with(lines)
-        );
-        assert_eq!(
-            config(&text).zones[0].policy.serve_stale_ttl,
-            seconds * SECOND,
-            "{lines}"
-        );
+    for (lines, seconds) in [("", 0), ("serve-expired = true", 9), ("serve-stale-ttl = 5", 5)] {
+        let text = format!("serve-expired = false\nserve-stale-ttl = 9\n{}", zone_with(lines));
+        assert_eq!(config(&text).zones[0].policy.serve_stale_ttl, seconds * SECOND, "{lines}");
     }
 }
 
@@ -81,10 +61,7 @@ fn serve_expired_false_turns_stale_answers_off_unless_a_zone_says_otherwise() {
 fn a_bare_number_is_seconds_but_milliseconds_for_the_client_timeout() {
     let zones = config("serve-expired-ttl = 40\nserve-expired-client-timeout = 40").zones;
     assert_eq!(zones[0].policy.serve_stale_ttl, 40 * SECOND);
-    assert_eq!(
-        zones[0].policy.client_timeout,
-        ClientTimeout::Fixed(SECOND / 25)
-    );
+    assert_eq!(zones[0].policy.client_timeout, ClientTimeout::Fixed(SECOND / 25));
 }
 
 #[test]
@@ -99,11 +76,7 @@ fn every_key_is_in_the_reference() {
     let reference = repository_text("docs/configuration.md");
     let keys = Scope::Top.keys().chain(Scope::Zone.keys());
     for key in keys.flat_map(|spec| spec.spellings()) {
-        let forms = [
-            format!("`{key}`"),
-            format!("`{key} = "),
-            format!("`[[{key}]]`"),
-        ];
+        let forms = [format!("`{key}`"), format!("`{key} = "), format!("`[[{key}]]`")];
         assert!(forms.iter().any(|form| reference.contains(form)), "{key}");
     }
 }
@@ -112,37 +85,16 @@ fn every_key_is_in_the_reference() {
 fn settings_that_will_surprise_are_warned_of() {
     let token = "watch = 'http://10.0.0.9'\nwatch-token-file = 't'";
     for (text, warning) in [
-        (
-            "listen = '0.0.0.0'",
-            "the listener 0.0.0.0:53 is wider than allow",
-        ),
-        (
-            "listen = '127.0.0.1'\nallow = '10.0.0.0/8'",
-            "allow leaves out loopback",
-        ),
+        ("listen = '0.0.0.0'", "the listener 0.0.0.0:53 is wider than allow"),
+        ("listen = '127.0.0.1'\nallow = '10.0.0.0/8'", "allow leaves out loopback"),
         ("tls-cert = 'c'\ntls-key = 'k'", "tls-cert has no effect"),
-        (
-            &zone_with("tls-ca = 'c'"),
-            "zone a: the tls- keys have no effect",
-        ),
-        (
-            &zone_with("probe-ports = 80"),
-            "zone a: probe-ports has no effect",
-        ),
-        (
-            &zone_with("replica-grace = 50"),
-            "zone a: replica-grace is 50s",
-        ),
-        (
-            &zone_with(token),
-            "zone a: the token goes to http://10.0.0.9:8500 in plain text",
-        ),
+        (&zone_with("tls-ca = 'c'"), "zone a: the tls- keys have no effect"),
+        (&zone_with("probe-ports = 80"), "zone a: probe-ports has no effect"),
+        (&zone_with("replica-grace = 50"), "zone a: replica-grace is 50s"),
+        (&zone_with(token), "zone a: the token goes to http://10.0.0.9:8500 in plain text"),
     ] {
         let warnings = config(text).warnings;
-        assert!(
-            matches!(&warnings[..], [only] if only.starts_with(warning)),
-            "{warnings:?}"
-        );
+        assert!(matches!(&warnings[..], [only] if only.starts_with(warning)), "{warnings:?}");
     }
 }
 
@@ -158,18 +110,12 @@ fn the_packaged_file_is_the_defaults_and_a_state_file() {
 fn the_consul_example_keeps_a_fallback_for_four_hours() {
     let text = repository_text("conf/consul.toml");
     let example = config(&text);
-    assert_eq!(
-        routes(&example),
-        ["consul: 127.0.0.1:8600", ".: 192.0.2.53:53"]
-    );
+    assert_eq!(routes(&example), ["consul: 127.0.0.1:8600", ".: 192.0.2.53:53"]);
     let policy = &example.zones[0].policy;
     assert!(policy.stale_zero_ttl && example.warnings.is_empty());
     assert_eq!(policy.serve_stale_ttl, Duration::from_hours(4));
     assert_eq!(policy.client_timeout, ClientTimeout::Auto);
-    assert_eq!(
-        strings(&config(&uncommented(&text)).zones[0].watch),
-        ["http://127.0.0.1:8500"]
-    );
+    assert_eq!(strings(&config(&uncommented(&text)).zones[0].watch), ["http://127.0.0.1:8500"]);
 }
 
 #[test]

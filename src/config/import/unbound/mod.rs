@@ -62,10 +62,7 @@ pub fn translate<'a>(directives: &[&'a Directive], draft: &mut Draft<'a>) {
             _ if !is_clause(heading) => server.read(clause, draft),
             other => {
                 for directive in clause {
-                    draft.skip(
-                        directive,
-                        format!("holdfast has nothing like the {other} clause"),
-                    );
+                    draft.skip(directive, format!("holdfast has nothing like the {other} clause"));
                 }
             }
         }
@@ -85,9 +82,7 @@ fn key(text: &str) -> Option<(&str, &str)> {
 fn value(text: &str) -> Result<(&str, &str), String> {
     let quoted = |quote| Some((quote, text.strip_prefix(quote)?));
     match ['"', '\''].into_iter().find_map(quoted) {
-        Some((quote, rest)) => rest
-            .split_once(quote)
-            .ok_or_else(|| "a quote is not closed".into()),
+        Some((quote, rest)) => rest.split_once(quote).ok_or_else(|| "a quote is not closed".into()),
         None => Ok(text.split_once(char::is_whitespace).unwrap_or((text, ""))),
     }
 }

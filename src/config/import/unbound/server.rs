@@ -63,18 +63,12 @@ impl<'a> Server<'a> {
             "serve-expired-ttl" => set(keys::SERVE_STALE_TTL, directive.stale_window()?),
             "serve-expired-reply-ttl" => set(keys::SERVE_STALE_REPLY_TTL, directive.seconds()?),
             "serve-expired-client-timeout" => {
-                set(
-                    keys::SERVE_STALE_CLIENT_TIMEOUT,
-                    format!("{}ms", directive.number()?).into(),
-                );
+                set(keys::SERVE_STALE_CLIENT_TIMEOUT, format!("{}ms", directive.number()?).into());
             }
             "serve-expired-ttl-reset" => refuse_if(directive.flag()?, keys::NO_WINDOW_RESET)?,
             "do-udp" | "do-tcp" => refuse_if(!directive.flag()?, "UDP and TCP are always on")?,
             "do-not-query-localhost" => {
-                refuse_if(
-                    directive.flag()?,
-                    "holdfast asks any upstream that a zone names",
-                )?;
+                refuse_if(directive.flag()?, "holdfast asks any upstream that a zone names")?;
             }
             "interface" | "ip-address" => self.interfaces.push(directive),
             "access-control" => self.access.push((access_rule(directive)?, directive)),
@@ -99,10 +93,7 @@ impl<'a> Server<'a> {
         let port = self.port("port").unwrap_or(DNS_PORT);
         let encrypted = [
             (keys::LISTEN_TLS, self.port("tls-port").unwrap_or(TLS_PORT)),
-            (
-                keys::LISTEN_HTTPS,
-                self.port("https-port").unwrap_or(HTTPS_PORT),
-            ),
+            (keys::LISTEN_HTTPS, self.port("https-port").unwrap_or(HTTPS_PORT)),
         ];
         let identity = self.write_identity(draft);
         let mut listeners: Vec<(&str, SocketAddr, &Directive)> = Vec::new();
@@ -138,23 +129,15 @@ impl<'a> Server<'a> {
         let both = |v4: Ipv4Addr, v6: Ipv6Addr| Ok(vec![(v4, port).into(), (v6, port).into()]);
         let automatic = self.last.get("interface-automatic");
         if let Some(directive) = automatic.filter(|directive| directive.flag() == Ok(true)) {
-            return vec![(
-                directive,
-                both(Ipv4Addr::UNSPECIFIED, Ipv6Addr::UNSPECIFIED),
-            )];
+            return vec![(directive, both(Ipv4Addr::UNSPECIFIED, Ipv6Addr::UNSPECIFIED))];
         }
         if self.interfaces.is_empty() {
-            let changed = ["port", "do-ip4", "do-ip6"]
-                .iter()
-                .find_map(|key| self.last.get(*key));
+            let changed = ["port", "do-ip4", "do-ip6"].iter().find_map(|key| self.last.get(*key));
             let mut loopback = both(Ipv4Addr::LOCALHOST, Ipv6Addr::LOCALHOST);
             if let (Ok(addrs), false) = (&mut loopback, host.has_ipv6_loopback()) {
                 addrs.retain(SocketAddr::is_ipv4);
             }
-            return changed
-                .map(|&directive| (directive, loopback))
-                .into_iter()
-                .collect();
+            return changed.map(|&directive| (directive, loopback)).into_iter().collect();
         }
         let addrs = |&directive| (directive, interface(directive, port, host));
         self.interfaces.iter().map(addrs).collect()
@@ -170,9 +153,7 @@ impl<'a> Server<'a> {
             _ => Err("needs both tls-service-pem and tls-service-key".to_owned()),
         };
         let identity = identity.and_then(|identity| match draft.disk {
-            Some(_) => tls::server(&identity)
-                .map(|_| identity)
-                .map_err(|error| error.to_string()),
+            Some(_) => tls::server(&identity).map(|_| identity).map_err(|error| error.to_string()),
             None => Ok(identity),
         });
         match &identity {
@@ -188,10 +169,7 @@ impl<'a> Server<'a> {
     fn write_access(&self, draft: &mut Draft<'a>) {
         let (rules, origins): (Vec<_>, Vec<_>) = self.access.iter().copied().unzip();
         if !rules.is_empty() {
-            let built_in = LOOPBACK.map(|network| Rule {
-                network,
-                allow: true,
-            });
+            let built_in = LOOPBACK.map(|network| Rule { network, allow: true });
             let allowed = networks::allowed(&[&built_in[..], &rules].concat());
             draft.set_list(keys::ALLOW, &allowed, &origins);
         }
@@ -215,10 +193,7 @@ impl<'a> Server<'a> {
 
     fn cert_bundle(&self, draft: &mut Draft<'a>) -> Option<PathBuf> {
         let (path, origin) = self.path("tls-cert-bundle", draft)?;
-        let zone_tls = ZoneTls {
-            ca: Some(path),
-            identity: None,
-        };
+        let zone_tls = ZoneTls { ca: Some(path), identity: None };
         if draft.disk.is_some() {
             let instead = |error| format!("{error}; the system's roots are used instead");
             draft.or_skip(origin, tls::client(&zone_tls).map_err(instead))?;
@@ -237,13 +212,8 @@ impl<'a> Server<'a> {
     /// To Unbound, an empty path means none, and a relative one starts at `directory`.
     fn path(&self, key: &str, draft: &Draft<'_>) -> Option<(PathBuf, &'a Directive)> {
         let arg = |key| self.last.get(key)?.arg().ok().filter(|arg| !arg.is_empty());
-        let folder = draft
-            .disk
-            .as_ref()
-            .map_or(Path::new(""), |disk| &disk.folder);
-        let path = folder
-            .join(arg("directory").unwrap_or_default())
-            .join(arg(key)?);
+        let folder = draft.disk.as_ref().map_or(Path::new(""), |disk| &disk.folder);
+        let path = folder.join(arg("directory").unwrap_or_default()).join(arg(key)?);
         Some((path, self.last.get(key)?))
     }
 }
@@ -266,10 +236,7 @@ fn interface(directive: &Directive, port: u16, host: &Host) -> Result<Vec<Socket
 
 fn access_rule(directive: &Directive) -> Result<Rule, String> {
     let [network, action] = directive.args.as_slice() else {
-        return Err(expected(
-            "a network and an action",
-            &directive.args.join(" "),
-        ));
+        return Err(expected("a network and an action", &directive.args.join(" ")));
     };
     let allow = match action.to_lowercase().as_str() {
         "allow" | "allow_snoop" | "allow_setrd" => true,
@@ -277,10 +244,7 @@ fn access_rule(directive: &Directive) -> Result<Rule, String> {
         "allow_cookie" => return Err("holdfast does not check DNS cookies".to_owned()),
         _ => return Err(expected("an action such as allow or refuse", action)),
     };
-    Ok(Rule {
-        network: address::network(network)?,
-        allow,
-    })
+    Ok(Rule { network: address::network(network)?, allow })
 }
 
 fn log_level(verbosity: u32) -> &'static str {

@@ -31,11 +31,7 @@ pub fn translate<'a>(
     draft: &mut Draft<'a>,
 ) {
     let names = names(body, draft).and_then(|names| {
-        let mut clause = Clause {
-            addrs: Vec::new(),
-            transport,
-            no_cache: false,
-        };
+        let mut clause = Clause { addrs: Vec::new(), transport, no_cache: false };
         for directive in body {
             let outcome = clause.read(directive);
             // Going on without a garbled TLS switch would send the zone's queries in plain text.
@@ -56,10 +52,7 @@ pub fn translate<'a>(
         Ok(names) if names.iter().all(|name| !draft.upstreams(name).is_empty()) => {}
         Ok(_) => {
             for name in body.iter().filter(|directive| directive.key == keys::NAME) {
-                draft.skip(
-                    name,
-                    "the zone is left out, because it has no usable address",
-                );
+                draft.skip(name, "the zone is left out, because it has no usable address");
             }
         }
         Err(reason) => {
@@ -73,10 +66,7 @@ pub fn translate<'a>(
 impl<'a> Clause<'a> {
     fn read(&mut self, directive: &'a Directive) -> Result<(), String> {
         let key = directive.key.as_str();
-        match key
-            .trim_start_matches("forward-")
-            .trim_start_matches("stub-")
-        {
+        match key.trim_start_matches("forward-").trim_start_matches("stub-") {
             "name" => {}
             "addr" => self.addrs.push(directive),
             "tls-upstream" | "ssl-upstream" => self.transport.tls |= directive.flag()?,
@@ -99,15 +89,9 @@ impl<'a> Clause<'a> {
         let ca = self.transport.ca.as_ref().filter(|_| self.transport.tls);
         let ca = ca.map(|ca| (keys::TLS_CA, ca.display().to_string().into()));
         let uncached = NO_CACHING.iter().filter(|_| self.no_cache);
-        let settings: Vec<_> = ca
-            .into_iter()
-            .chain(uncached.map(|&key| (key, 0.into())))
-            .collect();
+        let settings: Vec<_> = ca.into_iter().chain(uncached.map(|&key| (key, 0.into()))).collect();
         for name in names {
-            draft
-                .forward(name, &upstream, origin)?
-                .settings
-                .clone_from(&settings);
+            draft.forward(name, &upstream, origin)?.settings.clone_from(&settings);
         }
         Ok(())
     }
