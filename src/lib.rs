@@ -1,6 +1,10 @@
 //! The `holdfast` program. The product is the binary: this library is not an API.
 
 mod cli;
+mod clock;
 mod config;
+mod counters;
+mod sys;
+mod wire;
 
 pub use cli::main;
