@@ -5,6 +5,7 @@ mod clock;
 mod config;
 mod counters;
 mod sys;
+mod upstream;
 mod wire;
 
 pub use cli::main;

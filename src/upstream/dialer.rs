@@ -1,0 +1,146 @@
+//! Keeping one good connection to an upstream.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio::sync::OnceCell;
+use tokio::time::Instant;
+
+use super::https::Https;
+use super::pipeline::Pipeline;
+use super::{Connector, Failure};
+use crate::config::Protocol;
+use crate::wire::{Request, Response};
+
+pub struct Dialer {
+    connector: Connector,
+    protocol: Protocol,
+    /// Where new sends go. One that is replaced lives on while sends wait on it.
+    current: Mutex<Arc<Connection>>,
+}
+
+impl Dialer {
+    pub fn new(connector: Connector, protocol: Protocol) -> Self {
+        Self { connector, protocol, current: Mutex::default() }
+    }
+
+    /// Servers close connections when idle or after so many queries, so a send that was lost that
+    /// way is made again. Two connections that end without any reply are a failure.
+    pub async fn exchange(
+        &self,
+        request: &Request,
+        patience: Duration,
+    ) -> Result<Response, Failure> {
+        let mut fruitless = 0;
+        loop {
+            let connection = self.connection(patience);
+            let _waiting = Waiting::on(&connection);
+            let result = match connection.session.get_or_init(|| self.dial()).await {
+                Ok(Session::Pipeline(pipeline)) => pipeline.exchange(request).await,
+                Ok(Session::Https(https)) => https.exchange(request).await,
+                Err(failure) => {
+                    connection.activity.lock().broken = true;
+                    return Err(failure.clone());
+                }
+            };
+            match result {
+                Ok(outcome) => {
+                    self.heard_on(&connection);
+                    return outcome;
+                }
+                Err(Broken(failure)) => {
+                    let mut activity = connection.activity.lock();
+                    activity.broken = true;
+                    fruitless += u8::from(!activity.answered);
+                    if fruitless == 2 {
+                        return Err(failure);
+                    }
+                }
+            }
+        }
+    }
+
+    fn connection(&self, patience: Duration) -> Arc<Connection> {
+        let mut current = self.current.lock();
+        if !current.activity.lock().is_usable(patience) {
+            *current = Arc::default();
+        }
+        current.clone()
+    }
+
+    fn heard_on(&self, connection: &Arc<Connection>) {
+        {
+            let mut activity = connection.activity.lock();
+            (activity.answered, activity.quiet_since) = (true, Some(Instant::now()));
+        }
+        // A connection that was only slow is a better bet than one that has yet to answer.
+        let mut current = self.current.lock();
+        if !current.activity.lock().answered {
+            *current = connection.clone();
+        }
+    }
+
+    async fn dial(&self) -> Result<Session, Failure> {
+        let stream = self.connector.connect().await?;
+        Ok(match &self.protocol {
+            Protocol::Https { name, path } => {
+                Session::Https(Https::start(stream, name, self.connector.addr.port(), path).await?)
+            }
+            _ => Session::Pipeline(Pipeline::start(stream)),
+        })
+    }
+}
+
+/// What the upstream made of a send, unless the connection ended first.
+pub type Outcome = Result<Result<Response, Failure>, Broken>;
+
+#[derive(Clone)]
+pub struct Broken(pub Failure);
+
+#[derive(Default)]
+struct Connection {
+    session: OnceCell<Result<Session, Failure>>,
+    activity: Mutex<Activity>,
+}
+
+enum Session {
+    Pipeline(Pipeline),
+    Https(Https),
+}
+
+#[derive(Default)]
+struct Activity {
+    waiting: usize,
+    /// The last reply, or the start of the wait if that is later.
+    quiet_since: Option<Instant>,
+    answered: bool,
+    broken: bool,
+}
+
+impl Activity {
+    fn is_usable(&self, patience: Duration) -> bool {
+        let quiet = self.quiet_since.is_some_and(|since| since.elapsed() >= patience);
+        !(self.broken || self.waiting > 0 && quiet)
+    }
+}
+
+/// Counts a send as waiting on a connection until it ends or is dropped.
+struct Waiting<'a>(&'a Connection);
+
+impl<'a> Waiting<'a> {
+    fn on(connection: &'a Connection) -> Self {
+        let mut activity = connection.activity.lock();
+        if activity.waiting == 0 {
+            activity.quiet_since = Some(Instant::now());
+        }
+        activity.waiting += 1;
+        Self(connection)
+    }
+}
+
+impl Drop for Waiting<'_> {
+    fn drop(&mut self) {
+        self.0.activity.lock().waiting -= 1;
+    }
+}

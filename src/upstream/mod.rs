@@ -1,0 +1,115 @@
+//! Asking a zone's upstreams: which one, how often, and over what.
+
+mod datagram;
+mod dialer;
+mod failure;
+mod health;
+mod https;
+mod network;
+mod pipeline;
+mod race;
+mod server;
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::BoxFuture;
+use parking_lot::Mutex;
+
+use crate::clock::{Clock, Time};
+use crate::config;
+use crate::wire::{Name, NameRef, Request, Response};
+
+pub use failure::{Failure, FailureKind};
+pub use network::{Connector, Network};
+pub use race::{Grade, Terms};
+pub use server::Server;
+
+/// The way to one upstream. Tests put a simulated one here.
+pub trait Link: Send + Sync {
+    /// Sends `request` once and waits for its reply for as long as the future is kept.
+    ///
+    /// A connection that has owed a reply for `patience` is not used for this send.
+    fn exchange(
+        self: Arc<Self>,
+        request: Request,
+        transport: Transport,
+        patience: Duration,
+    ) -> BoxFuture<'static, Result<Response, Failure>>;
+}
+
+/// Makes the links to a zone's upstreams, in their order.
+pub trait Dial {
+    fn links(&self, zone: &config::Zone) -> Result<Vec<Arc<dyn Link>>, config::Error>;
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Transport {
+    Datagram,
+    /// TCP, or whichever encrypted protocol the upstream is configured with.
+    Stream,
+}
+
+/// The upstreams of one zone.
+pub struct Upstreams {
+    servers: Vec<Arc<Server>>,
+    /// How long the latest successful refreshes took.
+    latencies: Mutex<VecDeque<Duration>>,
+    clock: Clock,
+}
+
+const LATENCY_SAMPLES: usize = 64;
+
+impl Upstreams {
+    pub fn new(zone: &config::Zone, links: Vec<Arc<dyn Link>>, clock: Clock) -> Self {
+        let name = Name::from(&zone.name);
+        let servers = zone.upstreams.iter().zip(links).map(|(upstream, link)| {
+            Arc::new(Server::new(name.clone(), upstream.clone(), link, clock.clone()))
+        });
+        Self { servers: servers.collect(), latencies: Mutex::default(), clock }
+    }
+
+    pub fn servers(&self) -> &[Arc<Server>] {
+        &self.servers
+    }
+
+    /// Uses `links` from now on, as after certificates were read again.
+    pub fn relink<'a>(&self, links: impl Iterator<Item = (&'a config::Upstream, Arc<dyn Link>)>) {
+        for (upstream, link) in links {
+            if let Some(server) = self.servers.iter().find(|server| server.upstream == *upstream) {
+                server.relink(link);
+            }
+        }
+    }
+
+    pub fn all_down(&self, now: Time) -> bool {
+        self.servers.iter().all(|server| server.health.is_down(now))
+    }
+
+    /// When an upstream last came back from being down.
+    pub fn recovered(&self) -> Time {
+        let recoveries = self.servers.iter().map(|server| server.health.recovered());
+        recoveries.max().unwrap_or(Time::LONG_AGO)
+    }
+
+    /// The time that nine in ten recent refreshes kept to.
+    pub fn p90_latency(&self) -> Option<Duration> {
+        let mut latencies = Vec::from(self.latencies.lock().clone());
+        let rank = (latencies.len() * 9).div_ceil(10).checked_sub(1)?;
+        Some(*latencies.select_nth_unstable(rank).1)
+    }
+
+    /// Whether `name` is one of our own probes, come back to us through a forwarding loop.
+    pub fn recognises_probe(&self, name: NameRef<'_>) -> bool {
+        self.servers.iter().any(|server| server.recognises_probe(name))
+    }
+
+    fn note_latency(&self, latency: Duration) {
+        let mut latencies = self.latencies.lock();
+        if latencies.len() == LATENCY_SAMPLES {
+            latencies.pop_front();
+        }
+        latencies.push_back(latency);
+    }
+}

@@ -1,0 +1,175 @@
+//! One upstream, and the probes that find out why it is late.
+//!
+//! A probe asks for a name that only this process knows. Any reply shows that the upstream is
+//! alive; the name arriving as a query shows that the upstream forwards back to us.
+
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tracing::{info, warn};
+
+use super::health::Health;
+use super::{Failure, Link, Transport};
+use crate::clock::{Clock, Time};
+use crate::config::{Protocol, Upstream};
+use crate::wire::{Dnssec, Name, NameRef, Question, Request, Response, Type};
+
+/// How long a send goes unanswered before the first probe.
+const PROBE_DELAY: Duration = Duration::from_millis(400);
+const PROBE_INTERVAL_MS: std::ops::Range<u64> = 800..1200;
+const PROBE_TIMEOUT: Duration = Duration::from_secs(4);
+/// An upstream that answers other queries is probed only to find a loop, and this seldom.
+const LOOP_CHECK_INTERVAL: Duration = Duration::from_secs(10);
+const LOOP_MEMORY: Duration = Duration::from_secs(15);
+
+pub struct Server {
+    pub upstream: Upstream,
+    pub health: Health,
+    zone: Name,
+    /// Absent if the zone's name leaves no room for another label.
+    probe_name: Option<Name>,
+    state: Mutex<State>,
+    clock: Clock,
+}
+
+struct State {
+    link: Arc<dyn Link>,
+    probing: bool,
+    probed: Time,
+    looped: Time,
+    /// The last reason for being unreachable that was logged.
+    complaint: Option<Arc<str>>,
+}
+
+impl Server {
+    pub(super) fn new(zone: Name, upstream: Upstream, link: Arc<dyn Link>, clock: Clock) -> Self {
+        let label = format!("holdfast-probe-{:016x}", rand::random::<u64>());
+        Self {
+            upstream,
+            health: Health::default(),
+            probe_name: zone.child(label.as_bytes()),
+            zone,
+            state: Mutex::new(State {
+                link,
+                probing: false,
+                probed: Time::LONG_AGO,
+                looped: Time::LONG_AGO,
+                complaint: None,
+            }),
+            clock,
+        }
+    }
+
+    /// Why the upstream cannot be reached, if it cannot and the reason is known.
+    pub fn complaint(&self) -> Option<Arc<str>> {
+        self.state.lock().complaint.clone()
+    }
+
+    pub(super) fn relink(&self, link: Arc<dyn Link>) {
+        self.state.lock().link = link;
+    }
+
+    pub(super) fn first_transport(&self) -> Transport {
+        match self.upstream.protocol {
+            Protocol::Udp => Transport::Datagram,
+            _ => Transport::Stream,
+        }
+    }
+
+    /// One send, whose outcome counts toward the upstream's health.
+    pub(super) async fn exchange(
+        self: &Arc<Self>,
+        request: Request,
+        transport: Transport,
+    ) -> Result<Response, Failure> {
+        // A little under the delay, so that a resend never follows its original into a dead connection.
+        let patience = self.health.resend_delay() - Duration::from_millis(50);
+        let (link, sent) = (self.state.lock().link.clone(), self.clock.now());
+        let result = link.exchange(request, transport, patience).await;
+        match &result {
+            Err(Failure::Unreachable(cause)) => self.unreachable(cause, sent),
+            Err(Failure::Overloaded) => {}
+            _ => self.heard(sent),
+        }
+        result
+    }
+
+    /// Notes that what was `sent` should have been answered by now, and probes to learn why not.
+    pub(super) fn overdue(self: &Arc<Self>, sent: Time, now: Time) {
+        self.health.missed(sent);
+        self.health.demote(now);
+        let mut state = self.state.lock();
+        let wanted = self.health.is_silent() || now >= state.probed + LOOP_CHECK_INTERVAL;
+        if wanted && !std::mem::replace(&mut state.probing, true) {
+            let delay = (sent + PROBE_DELAY).since(now);
+            tokio::spawn(Self::probe_while_silent(Arc::downgrade(self), delay));
+        }
+    }
+
+    pub(super) fn recognises_probe(&self, name: NameRef<'_>) -> bool {
+        let ours = self.probe_name.as_ref().is_some_and(|probe| probe.view() == name);
+        if ours {
+            self.state.lock().looped = self.clock.now();
+            warn!(
+                zone = %self.zone, upstream = %self.upstream,
+                "forwarding loop: the upstream sends our queries back to us; point it at another resolver"
+            );
+        }
+        ours
+    }
+
+    pub(super) fn is_looping(&self, now: Time) -> bool {
+        now < self.state.lock().looped + LOOP_MEMORY
+    }
+
+    fn heard(&self, sent: Time) {
+        if self.health.heard(sent, self.clock.now()) {
+            info!(zone = %self.zone, upstream = %self.upstream, "upstream is back");
+        }
+        self.state.lock().complaint = None;
+    }
+
+    fn unreachable(self: &Arc<Self>, cause: &Arc<str>, sent: Time) {
+        if self.state.lock().complaint.replace(cause.clone()).as_ref() != Some(cause) {
+            warn!(zone = %self.zone, upstream = %self.upstream, %cause, "cannot reach upstream");
+        }
+        self.overdue(sent, self.clock.now());
+    }
+
+    /// Holds the server weakly, so that a reload that removes it ends the probes.
+    async fn probe_while_silent(server: Weak<Self>, delay: Duration) {
+        tokio::time::sleep(delay).await;
+        let (mut first, mut reported) = (true, false);
+        while let Some(server) = server.upgrade() {
+            let now = server.clock.now();
+            {
+                let mut state = server.state.lock();
+                state.probing = std::mem::take(&mut first) || server.health.is_silent();
+                if !state.probing {
+                    return;
+                }
+                state.probed = now;
+            }
+            let down = server.health.is_down(now);
+            if down && !reported {
+                warn!(zone = %server.zone, upstream = %server.upstream, "upstream is down");
+            }
+            reported = down;
+            server.probe();
+            tokio::time::sleep(Duration::from_millis(rand::random_range(PROBE_INTERVAL_MS))).await;
+        }
+    }
+
+    fn probe(self: Arc<Self>) {
+        let question = Question {
+            name: self.probe_name.as_ref().unwrap_or(&self.zone).clone(),
+            qtype: Type::SOA,
+            dnssec: Dnssec::default(),
+        };
+        let request = Request { question, edns: false };
+        tokio::spawn(tokio::time::timeout(PROBE_TIMEOUT, async move {
+            self.exchange(request, self.first_transport()).await.ok();
+        }));
+    }
+}
