@@ -1,5 +1,6 @@
 //! The `holdfast` program. The product is the binary: this library is not an API.
 
+mod cache;
 mod cli;
 mod clock;
 mod config;

@@ -1,0 +1,134 @@
+//! Whether an entry may be served, and with what TTL. Every such rule is in this file, as a
+//! function of the entry, a policy and the time.
+
+use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
+use std::time::Duration;
+
+use super::{Entry, Kind};
+use crate::clock::Time;
+use crate::config::Policy;
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Freshness {
+    Fresh {
+        ttl: u32,
+        /// It is near enough to expiry for a hit to refresh it.
+        prefetch: bool,
+    },
+    /// Expired, and within its window.
+    Stale {
+        ttl: u32,
+        age: Duration,
+    },
+    Gone,
+}
+
+impl Entry {
+    pub fn freshness(&self, policy: &Policy, now: Time) -> Freshness {
+        let lifetime = self.lifetime(policy);
+        if self.lease.as_ref().is_some_and(|lease| lease.is_live(now)) {
+            return Freshness::Fresh { ttl: lifetime, prefetch: false };
+        }
+        let age = now.since(self.confirmed());
+        if age.as_secs() < lifetime.into() {
+            return Freshness::Fresh {
+                ttl: lifetime - age.as_secs() as u32,
+                prefetch: policy.prefetch && now >= self.refresh_due(policy),
+            };
+        }
+        match self.window_end(policy).since(now.max(self.confirmed())) {
+            Duration::ZERO => Freshness::Gone,
+            left => Freshness::Stale { ttl: self.stale_ttl(policy, left), age },
+        }
+    }
+
+    /// The TTL for the clients who waited for this entry, whatever has become of it since.
+    pub fn remaining_ttl(&self, policy: &Policy, now: Time) -> u32 {
+        self.expiry(policy).since(now).as_secs() as u32
+    }
+
+    /// The TTL of a stale record, which is never 0 (RFC 8767 4) nor outlasts the window.
+    pub fn stale_ttl(&self, policy: &Policy, window_left: Duration) -> u32 {
+        let left = window_left.as_secs().try_into().unwrap_or(u32::MAX);
+        policy.reply_ttl.min(self.lifetime(policy)).min(left).max(1)
+    }
+
+    /// When the data was last known to be right.
+    pub fn confirmed(&self) -> Time {
+        match &self.lease {
+            Some(lease) => self.received.max(lease.proof()),
+            None => self.received,
+        }
+    }
+
+    pub fn expiry(&self, policy: &Policy) -> Time {
+        self.confirmed() + Duration::from_secs(self.lifetime(policy).into())
+    }
+
+    pub fn window_end(&self, policy: &Policy) -> Time {
+        match self.lifetime(policy) {
+            0 if !policy.stale_zero_ttl => self.expiry(policy),
+            _ => self.expiry(policy) + policy.serve_stale_ttl,
+        }
+    }
+
+    /// The start of the last 10-20% of the TTL. The entry's time of arrival supplies the jitter.
+    pub fn refresh_due(&self, policy: &Policy) -> Time {
+        let jitter = (self.received.0 as u64).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32;
+        let per_mille = 800 + jitter % 101;
+        self.confirmed() + Duration::from_millis(u64::from(self.lifetime(policy)) * per_mille)
+    }
+
+    /// A limit lowered by a reload shortens a held entry's life. None that is raised extends it.
+    fn lifetime(&self, policy: &Policy) -> u32 {
+        self.ttl.min(self.kind.max_ttl(policy))
+    }
+}
+
+impl Kind {
+    /// The TTL to store for one that upstream gave.
+    pub fn bounded_ttl(self, ttl: u32, policy: &Policy) -> u32 {
+        ttl.max(policy.min_ttl).min(self.max_ttl(policy))
+    }
+
+    fn max_ttl(self, policy: &Policy) -> u32 {
+        match self.is_negative() {
+            true => policy.max_ttl.min(policy.max_negative_ttl),
+            false => policy.max_ttl,
+        }
+    }
+}
+
+/// A watch's word that the registry has not changed. Entries that hold it are fresh while it
+/// lasts, and afterwards age from its last proof.
+#[derive(Debug)]
+pub struct Lease {
+    proof: AtomicI64,
+    until: AtomicI64,
+}
+
+impl Lease {
+    /// How long one proof is good for.
+    pub const TERM: Duration = Duration::from_secs(15);
+
+    pub fn new(proof: Time) -> Self {
+        Self { proof: proof.0.into(), until: (proof + Self::TERM).0.into() }
+    }
+
+    pub fn renew(&self, proof: Time) {
+        self.proof.fetch_max(proof.0, Relaxed);
+        self.until.fetch_max((proof + Self::TERM).0, Relaxed);
+    }
+
+    pub fn end(&self) {
+        self.until.store(Time::LONG_AGO.0, Relaxed);
+    }
+
+    pub fn is_live(&self, now: Time) -> bool {
+        now < Time(self.until.load(Relaxed))
+    }
+
+    pub fn proof(&self) -> Time {
+        Time(self.proof.load(Relaxed))
+    }
+}
