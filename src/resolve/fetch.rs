@@ -1,0 +1,147 @@
+//! One refresh from start to end: ask, read the reply, store it.
+
+use std::sync::Arc;
+
+use tracing::debug;
+
+use super::interpret::{Fetched, Interpreter};
+use super::refreshes::Refresh;
+use super::{Cause, Zone};
+use crate::cache::{Entry, Freshness, Held, Kind, Ticket};
+use crate::clock::Time;
+use crate::config;
+use crate::upstream::{Failure, FailureKind, Grade, Terms};
+use crate::wire::{Name, Question};
+
+impl Zone {
+    pub(super) async fn fetch(
+        self: Arc<Self>,
+        refresh: Arc<Refresh>,
+        cause: Cause,
+        ticket: Ticket,
+    ) {
+        let question = &refresh.question;
+        let outcome = self.ask(&refresh).await;
+        let now = self.clock.now();
+        let failure = match &outcome {
+            Ok(fetched) => {
+                let config = self.config.load();
+                let latency = now.since(refresh.started);
+                self.stats.upstream_latency.observe(latency);
+                for (name, entry) in &fetched.links[..fetched.own] {
+                    if cause.is_client() {
+                        entry.last_asked.advance(refresh.started);
+                    }
+                    match fetched.stale {
+                        true => self.store_stale(name, entry, ticket, &config, now),
+                        false => self.store_fresh(name, entry, ticket, &config, now),
+                    }
+                }
+                if !fetched.stale {
+                    let in_time = || latency <= self.client_timeout(&config.policy);
+                    self.stats.outage.answered(&self.name, question, in_time, now);
+                }
+                fetched.stale.then_some(&Failure::Stale)
+            }
+            Err(failure) => Some(failure),
+        };
+        if let Some(failure) = failure {
+            self.stats.failures.count(FailureKind::from(failure));
+            debug!(zone = %self.name, %question, %failure, "refresh failed");
+        }
+        self.conclude(&refresh, failure, now);
+        refresh.outcome.set(outcome).ok();
+    }
+
+    async fn ask(&self, refresh: &Refresh) -> Result<Fetched, Failure> {
+        let (question, config) = (&refresh.question, self.config());
+        let policy = &config.policy;
+        let held =
+            |name: &Name| self.store.get(name.view(), question.qtype, question.dnssec, policy);
+        let terms = Terms {
+            timeout: policy.upstream_timeout,
+            grace: policy.replica_grace,
+            silent_cuts: policy.discovery,
+            expected_len: match policy.discovery {
+                true => held(&question.name).map_or(0, |held| held.records.wire_size()),
+                false => 0,
+            },
+        };
+        let answer = self.upstreams.ask(question, &terms, |response, source| {
+            let routes = self.routes.upgrade().ok_or(Failure::Overloaded)?.load_full();
+            let now = self.clock.now();
+            let interpreter = Interpreter {
+                response,
+                question,
+                zone: self,
+                routes: &routes,
+                policy,
+                source,
+                requested: refresh.started,
+                received: now,
+            };
+            let fetched = interpreter.read()?;
+            let deletes = |(name, entry): &(Name, Held)| {
+                entry.kind.is_negative()
+                    && self.store.entries_of(name.view()).any(|old| {
+                        let contradicted = entry.kind == Kind::NxDomain
+                            || old.kind == Kind::Alias
+                            || old.qtype == entry.qtype;
+                        contradicted
+                            && !old.kind.is_negative()
+                            && old.freshness(policy, now) != Freshness::Gone
+                    })
+            };
+            let grade = match fetched.stale {
+                true => Grade::Stale,
+                false if fetched.links.iter().any(deletes) => Grade::Doubtful,
+                false => Grade::Good,
+            };
+            Ok((fetched, grade))
+        });
+        answer.await
+    }
+
+    fn store_fresh(
+        &self,
+        name: &Name,
+        entry: &Entry,
+        ticket: Ticket,
+        config: &config::Zone,
+        now: Time,
+    ) {
+        let policy = &config.policy;
+        // A watch can vouch for an entry that its TTL would not let us keep.
+        let keep = entry.freshness(policy, now) != Freshness::Gone || config.watch.is_some();
+        if self.store.put(name, entry, keep, ticket, policy, now) {
+            self.keep_warm(name, entry, policy);
+            if let Some(subscribers) = self.stored.get() {
+                subscribers.send(name.clone()).ok();
+            }
+        }
+    }
+
+    /// Upstream's stale data takes the place of our own, in what is left of our own window.
+    fn store_stale(
+        &self,
+        name: &Name,
+        entry: &Entry,
+        ticket: Ticket,
+        config: &config::Zone,
+        now: Time,
+    ) {
+        let policy = &config.policy;
+        let Question { qtype, dnssec, .. } = entry.question(name);
+        if let Some(old) = self.store.get(name.view(), qtype, dnssec, policy)
+            && let Freshness::Stale { .. } = old.freshness(policy, now)
+        {
+            let entry = Entry {
+                received: old.confirmed(),
+                lag: old.lag,
+                ttl: old.expiry(policy).since(old.confirmed()).as_secs() as u32,
+                ..entry.clone()
+            };
+            self.store.put(name, &entry, true, ticket, policy, now);
+        }
+    }
+}

@@ -1,0 +1,264 @@
+//! Turning an upstream's reply into the links of a chain, and dropping everything else in it.
+
+use foldhash::{HashMap, HashSet};
+use smallvec::SmallVec;
+
+use super::chain::MAX_ALIASES;
+use super::{Routes, Zone, local};
+use crate::cache::{Entry, Held, Kind, LastAsked};
+use crate::clock::Time;
+use crate::config::Policy;
+use crate::upstream::Failure;
+use crate::wire::{Name, NameRef, Place, Question, Rcode, Record, RecordsBuilder, Response, Type};
+
+/// What one reply says.
+#[derive(Debug)]
+pub struct Fetched {
+    /// From the name that was asked, for as far as the reply goes and may be believed.
+    pub links: SmallVec<[(Name, Held); 1]>,
+    /// How many of them are the zone's own. The rest are of names that no zone serves: they
+    /// complete this one answer, and are not stored.
+    pub own: usize,
+    /// Upstream marked it as stale.
+    pub stale: bool,
+}
+
+pub struct Interpreter<'a> {
+    pub response: &'a Response,
+    pub question: &'a Question,
+    pub zone: &'a Zone,
+    pub routes: &'a Routes,
+    pub policy: &'a Policy,
+    pub source: usize,
+    pub requested: Time,
+    pub received: Time,
+}
+
+impl Interpreter<'_> {
+    pub fn read(&self) -> Result<Fetched, Failure> {
+        let mut links = SmallVec::<[(Name, Held); 1]>::new();
+        let mut own = 0;
+        let mut next = Some(self.question.name.clone());
+        while let Some(name) = next.take().filter(|_| links.len() <= MAX_ALIASES) {
+            if own == links.len() && self.speaks_for(name.view()) {
+                own += 1;
+            } else if self.routes.zone_for(name.view()).is_some() || local::is_local(name.view()) {
+                break;
+            }
+            let Some(entry) = self.link(&name, links.is_empty())? else {
+                break;
+            };
+            next = entry
+                .target()
+                .filter(|_| self.question.qtype.follows_aliases())
+                .map(|name| name.owned());
+            links.push((name, entry.into()));
+        }
+        own = own.min(links.len());
+        if links.last().is_some_and(|(_, last)| last.kind == Kind::Alias) {
+            links.truncate(own);
+        }
+        Ok(Fetched { links, own, stale: self.response.stale })
+    }
+
+    /// What the reply says of `name`. It may be silent on any name but the one `asked`.
+    fn link(&self, name: &Name, asked: bool) -> Result<Option<Entry>, Failure> {
+        let qtype = self.question.qtype;
+        let at_name = || self.response.answer.iter().filter(|record| record.owner == *name);
+        let has_data = at_name().any(|record| record.rtype == qtype || qtype == Type::ANY);
+        if !(has_data && qtype.stands_beside_alias())
+            && let Some(alias) = self.alias(name)
+        {
+            return Ok(Some(alias));
+        }
+        match has_data {
+            true if self.response.rcode == Rcode::NXDOMAIN => Err(Failure::Garbage),
+            true => Ok(Some(self.data(name))),
+            false => self.negative(name, asked),
+        }
+    }
+
+    fn alias(&self, name: &Name) -> Option<Entry> {
+        let answer = &self.response.answer;
+        let dname = answer.iter().find(|record| {
+            record.rtype == Type::DNAME
+                && record.owner != *name
+                && name.is_within(record.owner.view())
+        });
+        let implied = dname.and_then(|dname| synthesize(name, dname));
+        let given =
+            answer.iter().find(|record| record.rtype == Type::CNAME && record.owner == *name);
+        let cname = given.or(implied.as_ref())?;
+
+        let mut link = Draft::default();
+        let agrees = implied.as_ref().is_some_and(|implied| implied.target() == cname.target());
+        if let Some(dname) = dname.filter(|dname| agrees && self.may_cite(dname.owner.view())) {
+            link.push(Place::Lead, dname);
+            link.extend(Place::Lead, self.signatures(answer, &dname.owner, Type::DNAME));
+        }
+        link.push(Place::Member, cname);
+        link.extend(Place::Tail, self.signatures(answer, name, Type::CNAME));
+        link.extend(Place::Authority, self.proofs());
+        Some(self.entry(Kind::Alias, link))
+    }
+
+    fn data(&self, name: &Name) -> Entry {
+        let (answer, qtype) = (&self.response.answer, self.question.qtype);
+        let wanted = |record: &&Record| {
+            record.owner == *name && (record.rtype == qtype || qtype == Type::ANY)
+        };
+        // RFC 2181 5: an RRset has no duplicates.
+        let mut seen = HashSet::default();
+        let mut records: SmallVec<[_; 8]> = answer.iter().filter(wanted).collect();
+        records.retain(|record| seen.insert((record.rtype, &record.data)));
+        records.sort_by_key(|record| (record.rtype == Type::RRSIG, record.rtype));
+
+        let mut link = Draft::default();
+        let addresses = self.addresses();
+        let members = records.iter().take_while(|record| record.rtype == records[0].rtype).count();
+        for member in &records[..members] {
+            link.push(Place::Member, member);
+            if let Some(addresses) = member.target().and_then(|target| addresses.get(&target)) {
+                link.extend(Place::Address, addresses.iter().copied());
+            }
+        }
+        link.extend(Place::Tail, records[members..].iter().copied());
+        link.extend(Place::Tail, self.signatures(answer, name, qtype));
+        link.extend(Place::Authority, self.proofs());
+        self.entry(Kind::Data, link)
+    }
+
+    /// RFC 2308 2.
+    fn negative(&self, name: &Name, asked: bool) -> Result<Option<Entry>, Failure> {
+        let Response { rcode, answer, authority, .. } = self.response;
+        let mut soas = authority.iter().filter(|record| record.rtype == Type::SOA);
+        let above = soas.clone().find(|soa| name.is_within(soa.owner.view()));
+        // Consul puts its own SOA under negative answers for reverse names too.
+        let soa = above.or_else(|| soas.next().filter(|_| asked));
+        let kind = match (*rcode, soa) {
+            (Rcode::NXDOMAIN, _) => Kind::NxDomain,
+            (_, Some(_)) => Kind::NoData,
+            _ if !asked => return Ok(None),
+            _ if authority.iter().any(|record| record.rtype == Type::NS) => {
+                return Err(Failure::Referral);
+            }
+            _ if !answer.is_empty() => return Err(Failure::Garbage),
+            _ => Kind::NoData,
+        };
+        let mut link = Draft::default();
+        if let Some(soa) = soa {
+            let minimum = soa.data.last_chunk().map_or(0, |&field| u32::from_be_bytes(field));
+            link.push(Place::Authority, &Record { ttl: soa.ttl.min(minimum), ..soa.clone() });
+            link.extend(Place::Authority, self.signatures(authority, &soa.owner, Type::SOA));
+            link.extend(Place::Authority, self.proofs());
+        }
+        Ok(Some(self.entry(kind, link)))
+    }
+
+    /// The addresses in the additional section that may travel with an SRV answer, by owner.
+    fn addresses(&self) -> HashMap<&Name, SmallVec<[&Record; 2]>> {
+        let mut addresses = HashMap::<_, SmallVec<_>>::default();
+        for record in &self.response.additional {
+            let signed = record.covers().filter(|_| self.question.dnssec.ok());
+            if self.question.qtype == Type::SRV
+                && matches!(signed.unwrap_or(record.rtype), Type::A | Type::AAAA)
+                && self.speaks_for(record.owner.view())
+            {
+                let known = addresses.entry(&record.owner).or_default();
+                let repeats =
+                    |other: &&Record| other.rtype == record.rtype && other.data == record.data;
+                // Every member with this target gets a copy, so the count needs a bound.
+                if known.len() < MAX_ADDRESSES && !known.iter().any(repeats) {
+                    known.push(record);
+                }
+            }
+        }
+        addresses
+    }
+
+    fn signatures<'r>(
+        &self,
+        section: &'r [Record],
+        owner: &'r Name,
+        rtype: Type,
+    ) -> impl Iterator<Item = &'r Record> {
+        let section = if self.question.dnssec.ok() { section } else { &[] };
+        section
+            .iter()
+            .filter(move |record| record.covers() == Some(rtype) && record.owner == *owner)
+    }
+
+    /// What a validating client needs to believe a denial or a wildcard (RFC 4035 3.1.3).
+    fn proofs(&self) -> impl Iterator<Item = &Record> {
+        let section = if self.question.dnssec.ok() { &self.response.authority[..] } else { &[] };
+        section.iter().filter(|record| {
+            matches!(record.covers().unwrap_or(record.rtype), Type::NSEC | Type::NSEC3)
+        })
+    }
+
+    fn speaks_for(&self, name: NameRef<'_>) -> bool {
+        // The routes may have changed since it was asked.
+        name == self.question.name.view()
+            || self.routes.leads_to(name, self.zone) && !local::is_local(name)
+    }
+
+    /// Whether a record of `name` may be shown: it is ours, or nobody's.
+    fn may_cite(&self, name: NameRef<'_>) -> bool {
+        self.speaks_for(name) || self.routes.zone_for(name).is_none()
+    }
+
+    fn entry(&self, kind: Kind, link: Draft) -> Entry {
+        Entry {
+            kind,
+            qtype: self.question.qtype,
+            dnssec: self.question.dnssec,
+            records: link.records.finish(),
+            authentic: self.response.authentic,
+            // A negative answer without an SOA has no TTL, and is never fresh (RFC 2308 5).
+            ttl: link.ttl.map_or(0, |ttl| kind.bounded_ttl(ttl, self.policy)),
+            received: self.received,
+            lag: self.received.since(self.requested).as_millis().try_into().unwrap_or(u16::MAX),
+            source: self.source as u8,
+            lease: None,
+            last_asked: LastAsked::default(),
+        }
+    }
+}
+
+/// For one SRV target.
+const MAX_ADDRESSES: usize = 256;
+/// Past this, a link's addresses are left out: no reply could hold them.
+const MAX_LINK_LEN: usize = 1 << 18;
+
+/// The records of a link so far, and the least of their TTLs (RFC 2181 5.2).
+#[derive(Default)]
+struct Draft {
+    records: RecordsBuilder,
+    ttl: Option<u32>,
+}
+
+impl Draft {
+    fn push(&mut self, place: Place, record: &Record) {
+        if place == Place::Address && self.records.len() > MAX_LINK_LEN {
+            return;
+        }
+        self.records.push(place, record.owner.view(), record.rtype, &record.data);
+        self.ttl = Some(self.ttl.map_or(record.ttl, |ttl| ttl.min(record.ttl)));
+    }
+
+    fn extend<'r>(&mut self, place: Place, records: impl Iterator<Item = &'r Record>) {
+        records.for_each(|record| self.push(place, record));
+    }
+}
+
+/// The CNAME that `dname` implies for `name` (RFC 6672 2.2), unless that is too long.
+fn synthesize(name: &Name, dname: &Record) -> Option<Record> {
+    let prefix = name.bytes().strip_suffix(dname.owner.bytes())?;
+    let cname = Record {
+        owner: name.clone(),
+        rtype: Type::CNAME,
+        ttl: dname.ttl,
+        data: [prefix, &dname.data].concat().into(),
+    };
+    cname.target().map(|_| cname)
+}

@@ -1,0 +1,67 @@
+//! Which zone a name belongs to.
+
+use std::sync::Arc;
+
+use foldhash::HashMap;
+
+use super::Zone;
+use crate::cache::snapshot;
+use crate::config::{self, Config};
+use crate::wire::{Name, NameRef};
+
+#[derive(Default)]
+pub struct Routes {
+    zones: Vec<Arc<Zone>>,
+    by_name: HashMap<Name, usize>,
+    longest: usize,
+}
+
+impl Routes {
+    pub(super) fn new(zones: Vec<Arc<Zone>>) -> Self {
+        Self {
+            by_name: zones.iter().map(|zone| zone.name.clone()).zip(0..).collect(),
+            longest: zones.iter().map(|zone| zone.name.bytes().len()).max().unwrap_or(0),
+            zones,
+        }
+    }
+
+    /// In the order of the configuration.
+    pub fn zones(&self) -> &[Arc<Zone>] {
+        &self.zones
+    }
+
+    /// The longest zone that `name` is within.
+    pub fn zone_for(&self, name: NameRef<'_>) -> Option<&Arc<Zone>> {
+        self.zones.get(self.index_for(name)?)
+    }
+
+    pub(super) fn index_for(&self, name: NameRef<'_>) -> Option<usize> {
+        let mut suffixes = name.suffixes().skip_while(|suffix| suffix.bytes().len() > self.longest);
+        suffixes.find_map(|suffix| self.by_name.get(suffix.bytes()).copied())
+    }
+
+    pub(super) fn has_zone(&self, name: NameRef<'_>) -> bool {
+        self.by_name.contains_key(name.bytes())
+    }
+
+    pub(super) fn leads_to(&self, name: NameRef<'_>, zone: &Zone) -> bool {
+        self.zone_for(name).is_some_and(|found| found.name == zone.name)
+    }
+
+    pub(super) fn with_snapshot_zones<T>(&self, run: impl FnOnce(&[snapshot::Zone<'_>]) -> T) -> T {
+        let configs: Vec<_> = self.zones.iter().map(|zone| zone.config()).collect();
+        let zones = self.zones.iter().zip(&configs);
+        let zones = zones.map(|(zone, config)| snapshot::Zone { config, store: &zone.store });
+        run(&zones.collect::<Vec<_>>())
+    }
+}
+
+/// Each zone's bytes of `cache-size`. The shares are fixed, so that no zone can evict another's
+/// entries; `.` and discovery zones, which hold the most, get four to the others' one.
+pub fn shares(config: &Config) -> impl Iterator<Item = u64> {
+    let weight = |zone: &config::Zone| {
+        if zone.policy.discovery || zone.name.is_root() { 4 } else { 1 }
+    };
+    let total: u64 = config.zones.iter().map(weight).sum();
+    config.zones.iter().map(move |zone| config.server.cache_size / total * weight(zone))
+}
