@@ -5,6 +5,7 @@ mod cli;
 mod clock;
 mod config;
 mod counters;
+mod discovery;
 mod resolve;
 mod sys;
 mod upstream;

@@ -1,0 +1,55 @@
+//! How long to wait before trying a registry again.
+
+use std::time::Duration;
+
+const FIRST: Duration = Duration::from_secs(2);
+const LONGEST: Duration = Duration::from_secs(16);
+
+/// Exponential, with full jitter, so that a fleet that lost its registry at one moment does not
+/// come back at one moment.
+#[derive(Default)]
+pub struct Backoff {
+    failures: u32,
+}
+
+impl Backoff {
+    pub fn next_delay(&mut self) -> Duration {
+        let ceiling = FIRST.saturating_mul(2u32.saturating_pow(self.failures)).min(LONGEST);
+        self.failures = self.failures.saturating_add(1);
+        ceiling.mul_f64(rand::random())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const FLEET: usize = 4000;
+
+    /// The most reconnects in one second after a registry is away for `outage`, and the last one's delay.
+    fn reconnect_fleet(outage: Duration) -> (usize, Duration) {
+        let reconnect = |_| {
+            let (mut backoff, mut at) = (Backoff::default(), Duration::ZERO);
+            while at < outage {
+                at += backoff.next_delay();
+            }
+            at - outage
+        };
+        let mut times: Vec<_> = (0..FLEET).map(reconnect).collect();
+        times.sort();
+        let in_second_from = |(index, &start): (usize, &Duration)| {
+            times[index..].partition_point(|&time| time < start + Duration::from_secs(1))
+        };
+        (times.iter().enumerate().map(in_second_from).max().unwrap(), times[FLEET - 1])
+    }
+
+    /// Run with `--nocapture` for the figures.
+    #[test]
+    fn a_fleet_comes_back_spread_out() {
+        for (outage, most) in [(1, 2900), (10, 700), (60, 650)] {
+            let (peak, last) = reconnect_fleet(Duration::from_secs(outage));
+            println!("{FLEET} resolvers, away {outage} s: peak {peak}/s, all back in {last:.1?}");
+            assert!(peak < most && last <= LONGEST, "away {outage} s: {peak}/s, {last:?}");
+        }
+    }
+}

@@ -1,0 +1,295 @@
+//! Consul's health endpoint, over HTTP.
+
+use std::collections::BTreeSet;
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Context;
+use bytes::Bytes;
+use futures_util::future::BoxFuture;
+use http_body_util::{BodyExt, Empty, Limited};
+use hyper::client::conn::http1;
+use hyper::header::{HOST, HeaderMap};
+use hyper::{Request, StatusCode};
+use hyper_util::rt::TokioIo;
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
+use serde::Deserialize;
+use tokio_util::task::AbortOnDropHandle;
+
+use super::Service;
+use crate::config;
+use crate::upstream::Connector;
+
+/// How long a blocking query is held if nothing changes, which makes its return a heartbeat.
+pub const WAIT: Duration = Duration::from_secs(5);
+const MAX_BODY_LEN: usize = 8 << 20;
+const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_');
+
+/// Where a service's members can be read. Tests put a simulated one here.
+pub trait Registry: Send + Sync {
+    /// A session holds at most one connection.
+    fn session(self: Arc<Self>) -> Box<dyn Session>;
+}
+
+pub trait Session: Send {
+    fn read<'a>(
+        &'a mut self,
+        service: &'a Service,
+        mode: Mode,
+    ) -> BoxFuture<'a, Result<Reading, ReadError>>;
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Mode {
+    /// From any server, once the index has passed this one or [`WAIT`] is over. 0 does not wait.
+    After(u64),
+    /// From the leader, which first checks that it still is.
+    Consistent,
+}
+
+#[derive(Debug, Clone)]
+pub struct Reading {
+    pub index: u64,
+    pub known_leader: bool,
+    /// How long before it answered the server last heard from its leader.
+    pub last_contact: Duration,
+    /// The token may not see every member.
+    pub filtered: bool,
+    pub instances: BTreeSet<Instance>,
+}
+
+/// A member that DNS should list.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Instance {
+    pub host: Host,
+    pub port: u16,
+    pub weight: u16,
+    /// In lower case.
+    pub tags: BTreeSet<String>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Host {
+    Address(IpAddr),
+    /// Lower case, with the last dot.
+    Name(String),
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum ReadError {
+    #[error("the agent refused the token (HTTP 403)")]
+    Forbidden,
+    /// With the wait that the agent asked for.
+    #[error("the agent is limiting requests (HTTP 429)")]
+    Throttled(Duration),
+    #[error("the agent answered HTTP {0}")]
+    Status(StatusCode),
+    #[error("no reply from the agent")]
+    Timeout,
+    #[error("{0:#}")]
+    Other(#[from] anyhow::Error),
+}
+
+pub struct Agent {
+    connector: Connector,
+    host: String,
+    token: Option<String>,
+}
+
+impl Agent {
+    pub fn new(watch: &config::Watch, tls: &config::ZoneTls) -> Result<Self, config::Error> {
+        let name = watch.tls_name.as_deref();
+        Ok(Self {
+            connector: Connector::new(watch.addr, name, b"http/1.1", tls)?,
+            host: match name.filter(|name| name.parse::<IpAddr>().is_err()) {
+                Some(name) => format!("{name}:{}", watch.addr.port()),
+                None => watch.addr.to_string(),
+            },
+            token: watch.token()?,
+        })
+    }
+}
+
+impl Registry for Agent {
+    fn session(self: Arc<Self>) -> Box<dyn Session> {
+        Box::new(HttpSession { agent: self, connection: None })
+    }
+}
+
+struct HttpSession {
+    agent: Arc<Agent>,
+    connection: Option<Connection>,
+}
+
+type Connection = (http1::SendRequest<Empty<Bytes>>, AbortOnDropHandle<hyper::Result<()>>);
+
+impl Session for HttpSession {
+    fn read<'a>(
+        &'a mut self,
+        service: &'a Service,
+        mode: Mode,
+    ) -> BoxFuture<'a, Result<Reading, ReadError>> {
+        Box::pin(async move {
+            let (status, headers, body) = self.get(&path(service, mode)).await?;
+            match status {
+                StatusCode::OK => Ok(reading(&headers, &body)?),
+                StatusCode::FORBIDDEN => Err(ReadError::Forbidden),
+                StatusCode::TOO_MANY_REQUESTS => Err(ReadError::Throttled(Duration::from_secs(
+                    header(&headers, "Retry-After").unwrap_or(1),
+                ))),
+                other => Err(ReadError::Status(other)),
+            }
+        })
+    }
+}
+
+impl HttpSession {
+    /// The connection is put back only after a whole exchange, so one that is given up is closed.
+    async fn get(&mut self, path: &str) -> anyhow::Result<(StatusCode, HeaderMap, Bytes)> {
+        let mut connection = self.connection.take();
+        if let Some((sender, _)) = &mut connection
+            && sender.ready().await.is_err()
+        {
+            connection = None;
+        }
+        let (mut sender, driver) = match connection {
+            Some(connection) => connection,
+            None => {
+                let stream = self.agent.connector.connect().await?;
+                let (sender, driver) = http1::handshake(TokioIo::new(stream)).await?;
+                (sender, AbortOnDropHandle::new(tokio::spawn(driver)))
+            }
+        };
+        let mut request = Request::get(path).header(HOST, &self.agent.host);
+        if let Some(token) = &self.agent.token {
+            request = request.header("X-Consul-Token", token);
+        }
+        let (head, body) = sender.send_request(request.body(Empty::new())?).await?.into_parts();
+        let body =
+            Limited::new(body, MAX_BODY_LEN).collect().await.map_err(anyhow::Error::from_boxed)?;
+        self.connection = Some((sender, driver));
+        Ok((head.status, head.headers, body.to_bytes()))
+    }
+}
+
+fn path(service: &Service, mode: Mode) -> String {
+    let escaped = |text| utf8_percent_encode(text, ESCAPED);
+    let options = match mode {
+        Mode::After(0) => "stale".to_owned(),
+        Mode::After(index) => format!("stale&index={index}&wait={}s", WAIT.as_secs()),
+        Mode::Consistent => "consistent".to_owned(),
+    };
+    let datacenter = service.datacenter.as_deref().map(|name| format!("&dc={}", escaped(name)));
+    format!(
+        "/v1/health/service/{}?{options}{}",
+        escaped(&service.name),
+        datacenter.unwrap_or_default()
+    )
+}
+
+fn reading(headers: &HeaderMap, body: &[u8]) -> anyhow::Result<Reading> {
+    let entries: Vec<HealthEntry> =
+        serde_json::from_slice(body).context("the reply is not a health list")?;
+    Ok(Reading {
+        index: header(headers, "X-Consul-Index").context("the reply has no X-Consul-Index")?,
+        known_leader: header(headers, "X-Consul-KnownLeader").unwrap_or(false),
+        last_contact: header(headers, "X-Consul-LastContact")
+            .map_or(Duration::MAX, Duration::from_millis),
+        filtered: header(headers, "X-Consul-Results-Filtered-By-ACLs").unwrap_or(false),
+        instances: entries.into_iter().filter_map(HealthEntry::instance).collect(),
+    })
+}
+
+fn header<T: std::str::FromStr>(headers: &HeaderMap, name: &str) -> Option<T> {
+    headers.get(name)?.to_str().ok()?.parse().ok()
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "PascalCase")]
+struct HealthEntry {
+    node: Node,
+    service: Registration,
+    checks: Option<Vec<Check>>,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "PascalCase")]
+struct Node {
+    address: String,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "PascalCase")]
+struct Registration {
+    address: Option<String>,
+    port: Option<u32>,
+    tags: Option<Vec<String>>,
+    weights: Option<Weights>,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "PascalCase")]
+struct Weights {
+    passing: u32,
+    warning: u32,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "PascalCase")]
+struct Check {
+    status: String,
+}
+
+impl HealthEntry {
+    /// As Consul's DNS has it by default: listed unless a check is critical.
+    fn instance(self) -> Option<Instance> {
+        let Registration { address, port, tags, weights } = self.service;
+        let any_check = |status| self.checks.iter().flatten().any(|check| check.status == status);
+        let weight =
+            weights.map_or(
+                1,
+                |weights| {
+                    if any_check("warning") { weights.warning } else { weights.passing }
+                },
+            );
+        let host = address.filter(|address| !address.is_empty()).unwrap_or(self.node.address);
+        (!any_check("critical")).then(|| Instance {
+            host: match host.parse::<IpAddr>() {
+                Ok(address) => Host::Address(address.to_canonical()),
+                Err(_) => {
+                    Host::Name(format!("{}.", host.trim_end_matches('.').to_ascii_lowercase()))
+                }
+            },
+            port: port.unwrap_or(0) as u16,
+            weight: weight as u16,
+            tags: tags.iter().flatten().map(|tag| tag.to_lowercase()).collect(),
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_name_from_a_query_cannot_change_the_request() {
+        let service = Service { name: "a/b?c&d#%".into(), datacenter: Some("x&token=y".into()) };
+        assert_eq!(
+            path(&service, Mode::After(7)),
+            "/v1/health/service/a%2Fb%3Fc%26d%23%25?stale&index=7&wait=5s&dc=x%26token%3Dy"
+        );
+    }
+
+    #[test]
+    fn a_recorded_reply_gives_its_members() {
+        let mut headers = HeaderMap::new();
+        headers.insert("x-consul-index", 14.into());
+        let body = include_bytes!("../../testdata/consul/health-service-web.json");
+        let read = reading(&headers, body).unwrap();
+        let members = read.instances.iter().map(|each| (each.host.clone(), each.port, each.weight));
+        let expected = (1..=5).map(|host| (Host::Address([192, 0, 2, host].into()), 8080, 1));
+        assert_eq!(Vec::from_iter(members), Vec::from_iter(expected));
+        assert!(!read.known_leader, "a missing header proves nothing");
+    }
+}

@@ -1,0 +1,101 @@
+//! Knowing more than the TTL says: watching the registry, and probing members.
+//!
+//! Both run beside the resolver and act on it only through refreshes, leases and the set of dead
+//! members, so a query never waits for either.
+
+mod agreement;
+mod backoff;
+pub mod consul;
+mod members;
+mod names;
+mod poll;
+mod probe;
+mod reconcile;
+mod service;
+mod watch;
+mod watches;
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use tokio_util::task::AbortOnDropHandle;
+
+use crate::config::{self, Config, Probe};
+use crate::resolve::{Routes, Zone};
+
+use consul::{Agent, Registry};
+pub use probe::{Knock, Prober, TcpKnock};
+pub use service::Service;
+pub use watch::Event;
+pub use watches::Watches;
+
+/// Watches of one agent, which by default allows a client 200 connections.
+const MAX_WATCHES: usize = 128;
+
+/// The watches and probes of every zone.
+#[derive(Default)]
+pub struct Discovery(Mutex<Vec<Running>>);
+
+/// Each zone's registry, if it is watched.
+pub type Registries = Vec<Option<Arc<dyn Registry>>>;
+
+struct Running {
+    zone: Arc<Zone>,
+    watches: Option<(Arc<Watches>, AbortOnDropHandle<()>)>,
+    prober: Option<(Arc<Prober>, AbortOnDropHandle<()>)>,
+}
+
+impl Discovery {
+    /// Reads the tokens and certificates of each zone's watch.
+    pub fn registries(config: &Config) -> Result<Registries, config::Error> {
+        let registry = |zone: &config::Zone| {
+            let agent =
+                zone.watch.as_ref().map(|watch| Agent::new(watch, &zone.tls)).transpose()?;
+            Ok(agent.map(|agent| Arc::new(agent) as _))
+        };
+        config.zones.iter().map(registry).collect()
+    }
+
+    /// Starts what `routes` call for and ends the rest. Watches begin anew, to use new credentials;
+    /// probes go on, so that a reload in an outage brings no dead member back.
+    pub fn configure(&self, routes: &Routes, registries: Registries, knock: &Arc<dyn Knock>) {
+        let mut running = self.0.lock();
+        let mut old = std::mem::take(&mut *running);
+        let agent = |zone: &Arc<Zone>| zone.config().watch.as_ref().map(|watch| watch.addr);
+        for (zone, registry) in routes.zones().iter().zip(registries) {
+            let mut old = old.iter_mut().find(|old| Arc::ptr_eq(&old.zone, zone));
+            let watches = registry.map(|registry| {
+                let sharing =
+                    routes.zones().iter().filter(|other| agent(other) == agent(zone)).count();
+                let counts =
+                    old.as_mut().and_then(|old| Some(old.watches.take()?.0.counts.clone()));
+                let watches = Watches::new(
+                    zone.clone(),
+                    registry,
+                    MAX_WATCHES / sharing,
+                    counts.unwrap_or_default(),
+                );
+                (watches.clone(), AbortOnDropHandle::new(tokio::spawn(watches.run())))
+            });
+            let prober = (zone.config().probe != Probe::Off).then(|| {
+                old.as_mut().and_then(|old| old.prober.take()).unwrap_or_else(|| {
+                    let prober = Prober::new(zone.clone(), knock.clone());
+                    (prober.clone(), AbortOnDropHandle::new(tokio::spawn(prober.run())))
+                })
+            });
+            running.push(Running { zone: zone.clone(), watches, prober });
+        }
+    }
+
+    pub fn watches(&self, zone: &Zone) -> Option<Arc<Watches>> {
+        self.of(zone, |running| Some(running.watches.as_ref()?.0.clone()))
+    }
+
+    pub fn prober(&self, zone: &Zone) -> Option<Arc<Prober>> {
+        self.of(zone, |running| Some(running.prober.as_ref()?.0.clone()))
+    }
+
+    fn of<T>(&self, zone: &Zone, part: impl FnOnce(&Running) -> Option<T>) -> Option<T> {
+        self.0.lock().iter().find(|running| running.zone.name == zone.name).and_then(part)
+    }
+}

@@ -1,0 +1,81 @@
+//! Learning which names a zone holds, without touching the hit path.
+
+use std::collections::BTreeSet;
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::sync::broadcast::{self, error::RecvError};
+
+use crate::clock::Time;
+use crate::resolve::Zone;
+use crate::wire::Name;
+
+/// A name that no client has asked for in this long is neither watched nor probed.
+pub const IN_USE: Duration = Duration::from_secs(300);
+/// Names taken from one look through the store.
+const MAX_BACKLOG: usize = 8192;
+const RESCAN_DELAY: Duration = Duration::from_secs(10);
+
+/// The names that a zone held at first, then each that it stores.
+pub struct Names {
+    zone: Arc<Zone>,
+    stored: broadcast::Receiver<Name>,
+    /// By when each was last asked.
+    backlog: BTreeSet<(Option<Time>, Name)>,
+    /// When to look through the store, for names that were missed.
+    scan_at: Time,
+}
+
+impl Names {
+    pub fn of(zone: &Arc<Zone>) -> Self {
+        Self {
+            zone: zone.clone(),
+            stored: zone.subscribe(),
+            backlog: BTreeSet::new(),
+            scan_at: Time::LONG_AGO,
+        }
+    }
+
+    /// Safe to cancel.
+    pub async fn next(&mut self) -> Name {
+        loop {
+            let now = self.zone.clock.now();
+            if now >= self.scan_at {
+                self.scan();
+            }
+            if let Some((_, name)) = self.backlog.pop_last() {
+                return name;
+            }
+            match tokio::time::timeout(self.scan_at.since(now), self.stored.recv()).await {
+                Ok(Ok(name)) => return name,
+                Ok(Err(RecvError::Lagged(_))) => {
+                    self.scan_at = self.scan_at.min(now + RESCAN_DELAY)
+                }
+                Ok(Err(RecvError::Closed)) => std::future::pending().await,
+                Err(_) => {}
+            }
+        }
+    }
+
+    fn scan(&mut self) {
+        self.scan_at = Time::NEVER;
+        let Ok(()) = self.zone.store.for_each::<Infallible>(|name, entries| {
+            self.backlog
+                .insert((entries.iter().map(|entry| entry.last_asked.get()).max(), name.clone()));
+            if self.backlog.len() > MAX_BACKLOG {
+                self.backlog.pop_first();
+            }
+            Ok(())
+        });
+    }
+}
+
+/// When a client last asked for anything of `name`, or `None` if nothing of it is held.
+pub fn last_asked(zone: &Zone, name: &Name) -> Option<Time> {
+    zone.store.entries_of(name.view()).map(|entry| entry.last_asked.get()).max()
+}
+
+pub fn is_in_use(zone: &Zone, name: &Name, now: Time) -> bool {
+    last_asked(zone, name).is_some_and(|asked| now < asked + IN_USE)
+}

@@ -1,0 +1,213 @@
+//! Finding the dead members of the names in use, by connecting to them.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::{BoxFuture, join_all};
+use parking_lot::Mutex;
+use strum::{IntoStaticStr, VariantArray};
+use tracing::info;
+
+use super::members::Members;
+use super::names::{IN_USE, Names, is_in_use, last_asked};
+use crate::clock::Time;
+use crate::counters::Tally;
+use crate::resolve::{Cause, Dead, Shed, Zone};
+use crate::upstream::Failure;
+use crate::wire::{Dnssec, Name, Question, Type};
+
+const ROUND: Duration = Duration::from_secs(1);
+const CONNECT_TIMEOUT: Duration = Duration::from_millis(700);
+/// Connects in a round. They are spread over its first quarter.
+const MAX_PROBES: usize = 500;
+const MAX_NAMES: usize = 1024;
+const MAX_TARGETS: usize = 8192;
+const FAILURES_TO_LEAVE: u8 = 3;
+const SUCCESSES_TO_RETURN: u8 = 2;
+/// A verdict that no name has needed for this long is forgotten.
+const VERDICT_LIFETIME: Duration = Duration::from_secs(10);
+
+/// Tries a member's port. Tests put a simulated one here.
+pub trait Knock: Send + Sync {
+    fn knock(&self, member: SocketAddr) -> BoxFuture<'static, io::Result<()>>;
+}
+
+pub struct TcpKnock;
+
+impl Knock for TcpKnock {
+    fn knock(&self, member: SocketAddr) -> BoxFuture<'static, io::Result<()>> {
+        Box::pin(async move { tokio::net::TcpStream::connect(member).await.map(drop) })
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, VariantArray, IntoStaticStr)]
+#[strum(serialize_all = "snake_case")]
+pub enum Probed {
+    Alive,
+    Dead,
+}
+
+pub struct Prober {
+    zone: Arc<Zone>,
+    knock: Arc<dyn Knock>,
+    /// Each name that has members, and when its SRV set was last asked for.
+    names: Mutex<BTreeMap<Name, Time>>,
+    targets: Mutex<BTreeMap<SocketAddr, Target>>,
+    pub results: Tally<Probed>,
+}
+
+struct Target {
+    out: bool,
+    /// Results in a row that speak against `out`.
+    streak: u8,
+    probed: Time,
+    wanted: Time,
+}
+
+impl Prober {
+    pub(super) fn new(zone: Arc<Zone>, knock: Arc<dyn Knock>) -> Arc<Self> {
+        Arc::new(Self {
+            zone,
+            knock,
+            names: Mutex::default(),
+            targets: Mutex::default(),
+            results: Tally::default(),
+        })
+    }
+
+    /// The members that are out.
+    pub fn out(&self) -> BTreeSet<SocketAddr> {
+        self.targets
+            .lock()
+            .iter()
+            .filter(|(_, target)| target.out)
+            .map(|(&member, _)| member)
+            .collect()
+    }
+
+    pub(super) async fn run(self: Arc<Self>) {
+        let learn = async {
+            let mut names = Names::of(&self.zone);
+            loop {
+                self.consider(names.next().await);
+            }
+        };
+        let probe = async {
+            loop {
+                tokio::join!(self.round(), tokio::time::sleep(ROUND));
+            }
+        };
+        tokio::join!(learn, probe);
+    }
+
+    /// Notes a name that has members, and fetches its SRV set while upstream can still be asked.
+    fn consider(&self, name: Name) {
+        let (config, now) = (self.zone.config(), self.zone.clock.now());
+        let mut names = self.names.lock();
+        // With TTL 0 a name is stored again for every query.
+        if names.get(&name).is_some_and(|&ports_asked| now < ports_asked + ROUND) {
+            return;
+        }
+        let Some(members) = Members::of(&self.zone, &name, &config, now) else {
+            return;
+        };
+        if names.len() >= MAX_NAMES && !names.contains_key(&name) {
+            return self.zone.stats.shed.count(Shed::Probe);
+        }
+        self.fetch_ports(&members, names.entry(name).or_insert(Time::LONG_AGO), now);
+    }
+
+    fn fetch_ports(&self, members: &Members, asked: &mut Time, now: Time) {
+        let name = &members.name;
+        if self.zone.config().probe_ports.is_empty()
+            && members.needs_ports(*asked)
+            && is_in_use(&self.zone, name, now)
+        {
+            *asked = now;
+            let question =
+                Question { name: name.clone(), qtype: Type::SRV, dnssec: Dnssec::default() };
+            self.zone.refresh(question, Cause::Discovery, now).ok();
+        }
+    }
+
+    async fn round(&self) {
+        let now = self.zone.clock.now();
+        let sets = self.sets_in_use(now);
+        let probes =
+            self.choose(&sets, now).into_iter().zip(0..).map(|(member, place)| async move {
+                tokio::time::sleep(ROUND / 4 * place / MAX_PROBES as u32).await;
+                let result = tokio::time::timeout(CONNECT_TIMEOUT, self.knock.knock(member)).await;
+                match result.map(|result| result.map_err(Failure::from)) {
+                    Ok(Ok(())) => self.record(member, Probed::Alive),
+                    Ok(Err(Failure::Overloaded)) => self.zone.stats.shed.count(Shed::Probe),
+                    _ => self.record(member, Probed::Dead),
+                }
+            });
+        join_all(probes).await;
+
+        let out = self.out();
+        let dead = sets.into_iter().map(|set| (set.dead(&out), set.name));
+        let dead: Dead =
+            dead.filter(|(dead, _)| !dead.is_empty()).map(|(dead, name)| (name, dead)).collect();
+        self.zone.dead.store((!dead.is_empty()).then(|| Arc::new(dead)));
+    }
+
+    /// An idle name is remembered while there is room, since a hit on it would not announce it again.
+    fn sets_in_use(&self, now: Time) -> Vec<Members> {
+        let (config, mut names, mut sets) = (self.zone.config(), self.names.lock(), Vec::new());
+        let crowded = names.len() >= MAX_NAMES;
+        names.retain(|name, ports_asked| match last_asked(&self.zone, name) {
+            Some(asked) if now < asked + IN_USE => {
+                let members = Members::of(&self.zone, name, &config, now);
+                sets.extend(members.inspect(|members| self.fetch_ports(members, ports_asked, now)));
+                true
+            }
+            held => held.is_some() && !crowded,
+        });
+        sets
+    }
+
+    /// This round's members: those in doubt first, then those that have waited longest.
+    fn choose(&self, sets: &[Members], now: Time) -> Vec<SocketAddr> {
+        let mut targets = self.targets.lock();
+        targets.retain(|_, target| now < target.wanted + VERDICT_LIFETIME);
+        for member in sets.iter().filter(|set| set.due).flat_map(Members::targets) {
+            if targets.len() >= MAX_TARGETS && !targets.contains_key(&member) {
+                self.zone.stats.shed.count(Shed::Probe);
+                continue;
+            }
+            let new = Target { out: false, streak: 0, probed: Time::LONG_AGO, wanted: now };
+            targets.entry(member).or_insert(new).wanted = now;
+        }
+        let mut due: Vec<_> =
+            targets.iter_mut().filter(|(_, target)| target.wanted == now).collect();
+        due.sort_by_key(|(_, target)| (target.streak == 0, target.probed));
+        due.iter().skip(MAX_PROBES).for_each(|_| self.zone.stats.shed.count(Shed::Probe));
+        due.truncate(MAX_PROBES);
+        due.iter_mut().for_each(|(_, target)| target.probed = now);
+        due.into_iter().map(|(&member, _)| member).collect()
+    }
+
+    fn record(&self, member: SocketAddr, result: Probed) {
+        self.results.count(result);
+        let mut targets = self.targets.lock();
+        let Some(target) = targets.get_mut(&member) else {
+            return;
+        };
+        target.streak = if target.out == (result == Probed::Dead) { 0 } else { target.streak + 1 };
+        let needed = if target.out { SUCCESSES_TO_RETURN } else { FAILURES_TO_LEAVE };
+        if target.streak == needed {
+            (target.out, target.streak) = (!target.out, 0);
+            info!(zone = %self.zone.name, %member, "member is {}", if target.out { "out" } else { "back" });
+        }
+    }
+}
+
+impl Drop for Prober {
+    fn drop(&mut self) {
+        self.zone.dead.store(None);
+    }
+}

@@ -1,0 +1,94 @@
+//! Keeping a service's entries in step with its watch. DNS stays the only source of records.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::agreement::agrees;
+use super::watch::{View, Watch};
+use crate::clock::Time;
+use crate::resolve::Cause;
+
+/// The safety net: every entry is fetched again this often.
+const PULL_INTERVAL_MS: std::ops::Range<u64> = 30_000..60_000;
+/// DNS and the watch may differ for this long, as one replica catches up with another.
+const SETTLING: Duration = Duration::from_secs(2);
+/// Between refreshes of an entry that is behind the watch. It doubles.
+const FIRST_RETRY: Duration = Duration::from_millis(10);
+const LONGEST_RETRY: Duration = Duration::from_secs(10);
+
+/// How far the entries are from the watch.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Lag {
+    None,
+    /// One has not been fetched since the last change or pull.
+    Outdated,
+    /// One has, and says something else.
+    Differs,
+}
+
+pub async fn run(watch: &Watch) {
+    let clock = &watch.zone.clock;
+    let next_pull = |now| now + Duration::from_millis(rand::random_range(PULL_INTERVAL_MS));
+    let (mut pulled, mut pull_at) = (Time::LONG_AGO, next_pull(clock.now()));
+    let no_retries = (Time::LONG_AGO, FIRST_RETRY);
+    let (mut retry_at, mut retry_delay) = no_retries;
+    let (mut index, mut differs_since, mut reported) = (0, None, false);
+    loop {
+        let now = clock.now();
+        if now >= pull_at {
+            (pulled, pull_at) = (now, next_pull(now));
+        }
+        let mut view = watch.view(now);
+        // While the watch is broken there is nothing to check, and entries go by their TTLs.
+        if view.instances.is_some() {
+            view.outdated = view.outdated.max(pulled);
+        }
+        if std::mem::replace(&mut index, view.index) != view.index {
+            ((retry_at, retry_delay), differs_since) = (no_retries, None);
+        }
+
+        let lag = reconcile(watch, &view, now >= retry_at, now);
+        if lag == Lag::None {
+            ((retry_at, retry_delay), differs_since, reported) = (no_retries, None, false);
+        } else if now >= retry_at {
+            (retry_at, retry_delay) = (now + retry_delay, (retry_delay * 2).min(LONGEST_RETRY));
+        }
+        if lag == Lag::Differs && !reported && now >= *differs_since.get_or_insert(now) + SETTLING {
+            reported = true;
+            watch.contradicted("DNS");
+        }
+        let wake = if lag == Lag::None { pull_at } else { pull_at.min(retry_at) };
+        tokio::time::timeout(wake.since(now), watch.stirred.notified()).await.ok();
+    }
+}
+
+/// Vouches for the entries that agree, and refreshes those that are outdated and, on a `retry`,
+/// those that differ.
+fn reconcile(watch: &Watch, view: &View, retry: bool, now: Time) -> Lag {
+    let mut worst = Lag::None;
+    for (name, tag) in watch.names.lock().iter() {
+        for entry in watch.zone.store.entries_of(name.view()) {
+            let vouched = entry
+                .lease
+                .as_ref()
+                .zip(view.lease.as_ref())
+                .is_some_and(|(a, b)| Arc::ptr_eq(a, b));
+            let instances = view.instances.as_ref().filter(|_| !vouched);
+            let agreement =
+                instances.and_then(|instances| agrees(&entry, instances, tag.as_deref()));
+            if let (Some(true), Some(lease)) = (agreement, &view.lease) {
+                watch.zone.store.vouch(name, &entry, lease);
+            }
+            let lag = match agreement {
+                _ if entry.requested() < view.outdated => Lag::Outdated,
+                Some(false) => Lag::Differs,
+                _ => continue,
+            };
+            if retry || lag == Lag::Outdated {
+                watch.zone.refresh(entry.question(name), Cause::Discovery, now).ok();
+            }
+            worst = worst.max(lag);
+        }
+    }
+    worst
+}
