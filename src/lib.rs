@@ -1,5 +1,7 @@
 //! The `holdfast` program. The product is the binary: this library is not an API.
 
+mod accept;
+mod admin;
 mod cache;
 mod cli;
 mod clock;

@@ -1,0 +1,236 @@
+//! Accepting connections within a bound. At the bound, the one idle longest makes room, so that
+//! idle connections, however many, never lock a client out (RFC 7766 6.2.3).
+
+use std::io;
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use foldhash::HashMap;
+use parking_lot::Mutex;
+use strum::{IntoStaticStr, VariantArray};
+use tokio::time::Instant;
+use tokio_util::sync::CancellationToken;
+use tracing::warn;
+
+use crate::counters::Tally;
+
+/// A connection that completes no request for this long is closed.
+pub const IDLE_TIMEOUT: Duration = Duration::from_secs(10);
+/// After a failed accept. The listener stays readable, so trying again at once would spin.
+const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
+
+/// The open connections of one kind.
+pub struct Connections {
+    /// For metrics.
+    pub kind: &'static str,
+    pub closed: Tally<Closed>,
+    limit: usize,
+    limit_per_client: usize,
+    open: Mutex<Open>,
+}
+
+/// Why we ended a connection, or never took it.
+#[derive(Debug, Clone, Copy, PartialEq, VariantArray, IntoStaticStr)]
+#[strum(serialize_all = "snake_case")]
+pub enum Closed {
+    /// To make room, at the limit for all clients.
+    Limit,
+    /// To make room, at its own client's limit.
+    ClientLimit,
+    Idle,
+    /// It did not read its replies.
+    Stalled,
+    Handshake,
+    AcceptError,
+}
+
+#[derive(Default)]
+struct Open {
+    by_id: HashMap<u64, (IpAddr, Arc<Activity>)>,
+    last_id: u64,
+}
+
+struct Activity {
+    /// The end of the last request, and how many are being worked on.
+    state: Mutex<(Instant, usize)>,
+    evicted: CancellationToken,
+}
+
+/// A connection's place in the table.
+pub struct Slot {
+    table: Arc<Connections>,
+    id: u64,
+    activity: Arc<Activity>,
+}
+
+/// Keeps a connection from counting as idle.
+pub struct Busy(Arc<Activity>);
+
+impl Connections {
+    pub fn new(kind: &'static str, limit: usize, limit_per_client: usize) -> Arc<Self> {
+        Arc::new(Self {
+            kind,
+            closed: Tally::default(),
+            limit,
+            limit_per_client,
+            open: Mutex::default(),
+        })
+    }
+
+    pub fn count(&self) -> usize {
+        self.open.lock().by_id.len()
+    }
+
+    /// The next connection that `accept` gives, outlasting its errors.
+    pub async fn accept<T, F>(&self, accept: impl Fn() -> F) -> T
+    where
+        F: Future<Output = io::Result<T>>,
+    {
+        loop {
+            match accept().await {
+                Ok(accepted) => return accepted,
+                Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
+                Err(error) => {
+                    warn!(kind = self.kind, %error, "cannot accept a connection");
+                    self.closed.count(Closed::AcceptError);
+                    self.open.lock().evict(None);
+                    tokio::time::sleep(ACCEPT_PAUSE).await;
+                }
+            }
+        }
+    }
+
+    /// A place for a connection from `client`, unless all that could make room are busy.
+    pub fn admit(self: &Arc<Self>, client: IpAddr) -> Option<Slot> {
+        let mut open = self.open.lock();
+        let of_client = || open.by_id.values().filter(|(addr, _)| *addr == client).count();
+        if open.by_id.len() >= self.limit_per_client && of_client() >= self.limit_per_client {
+            self.closed.count(Closed::ClientLimit);
+            open.evict(Some(client))?;
+        } else if open.by_id.len() >= self.limit {
+            self.closed.count(Closed::Limit);
+            open.evict(None)?;
+        }
+        let activity = Arc::new(Activity {
+            state: Mutex::new((Instant::now(), 0)),
+            evicted: CancellationToken::new(),
+        });
+        open.last_id += 1;
+        let id = open.last_id;
+        open.by_id.insert(id, (client, activity.clone()));
+        Some(Slot { table: self.clone(), id, activity })
+    }
+}
+
+impl Open {
+    fn evict(&mut self, only: Option<IpAddr>) -> Option<()> {
+        let candidates =
+            self.by_id.iter().filter(|(_, (addr, _))| only.is_none_or(|only| only == *addr));
+        let idle = candidates.filter_map(|(&id, (_, activity))| Some((activity.idle_since()?, id)));
+        let (_, id) = idle.min()?;
+        self.by_id.remove(&id)?.1.evicted.cancel();
+        Some(())
+    }
+}
+
+impl Activity {
+    fn idle_since(&self) -> Option<Instant> {
+        let (since, busy) = *self.state.lock();
+        (busy == 0).then_some(since)
+    }
+}
+
+impl Slot {
+    /// Runs `conversation` until it ends, idles too long, or must make room.
+    pub async fn hold(&self, conversation: impl Future) {
+        let idled = async {
+            loop {
+                let since = self.activity.idle_since().unwrap_or_else(Instant::now);
+                if since.elapsed() >= IDLE_TIMEOUT {
+                    return self.count(Closed::Idle);
+                }
+                tokio::time::sleep_until(since + IDLE_TIMEOUT).await;
+            }
+        };
+        tokio::select! {
+            biased;
+            _ = conversation => {}
+            () = self.activity.evicted.cancelled() => {}
+            () = idled => {}
+        }
+    }
+
+    /// Notes a whole request. Bytes that trickle in are not activity.
+    pub fn busy(&self) -> Busy {
+        self.activity.state.lock().1 += 1;
+        Busy(self.activity.clone())
+    }
+
+    pub fn count(&self, reason: Closed) {
+        self.table.closed.count(reason);
+    }
+}
+
+impl Drop for Slot {
+    fn drop(&mut self) {
+        self.table.open.lock().by_id.remove(&self.id);
+    }
+}
+
+impl Drop for Busy {
+    fn drop(&mut self) {
+        let mut state = self.0.state.lock();
+        *state = (Instant::now(), state.1 - 1);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::future::pending;
+
+    use super::*;
+
+    const ONE: IpAddr = IpAddr::V4(std::net::Ipv4Addr::new(192, 0, 2, 1));
+    const TWO: IpAddr = IpAddr::V4(std::net::Ipv4Addr::new(192, 0, 2, 2));
+
+    fn is_evicted(slot: &Slot) -> bool {
+        slot.activity.evicted.is_cancelled()
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_client_at_its_limit_displaces_only_itself() {
+        let table = Connections::new("test", 8, 2);
+        let [other, first, second] = [TWO, ONE, ONE].map(|client| table.admit(client).unwrap());
+        tokio::time::advance(Duration::from_secs(1)).await;
+        drop(first.busy());
+        let _third = table.admit(ONE).unwrap();
+        assert_eq!([&other, &first, &second].map(is_evicted), [false, false, true]);
+        assert_eq!((table.count(), table.closed.get(Closed::ClientLimit)), (3, 1));
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn busy_connections_are_never_displaced() {
+        let table = Connections::new("test", 1, 1);
+        let first = table.admit(ONE).unwrap();
+        let busy = first.busy();
+        assert!(table.admit(TWO).is_none());
+        drop(busy);
+        assert!(table.admit(TWO).is_some() && is_evicted(&first));
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn idleness_counts_from_the_end_of_the_last_request() {
+        let table = Connections::new("test", 1, 1);
+        let (slot, began) = (table.admit(ONE).unwrap(), Instant::now());
+        slot.hold(async {
+            let busy = slot.busy();
+            tokio::time::sleep(Duration::from_secs(25)).await;
+            drop(busy);
+            pending::<()>().await
+        })
+        .await;
+        assert_eq!(began.elapsed(), Duration::from_secs(25) + IDLE_TIMEOUT);
+        assert_eq!(table.closed.get(Closed::Idle), 1);
+    }
+}

@@ -1,0 +1,115 @@
+//! Carrying out the control socket's requests.
+
+use std::net::IpAddr;
+use std::str::FromStr;
+use std::time::Duration;
+
+use anyhow::{anyhow, ensure};
+use tracing::info;
+
+use super::Admin;
+use super::control::Output;
+use super::entries::report;
+use super::protocol::{Flush, Removed, Request, VetoReport, seconds};
+use crate::cache::Selector;
+use crate::resolve::Reported;
+use crate::wire::{Dnssec, Name, Question};
+
+const LONGEST_VETO: Duration = Duration::from_secs(86_400);
+
+impl Admin {
+    pub(super) fn execute(&self, request: Request, out: &mut Output<'_>) -> anyhow::Result<()> {
+        match request {
+            Request::Status => out.item(self.status()),
+            Request::Dump { zone } => self.dump(&parse(zone.as_deref().unwrap_or("."))?, out),
+            Request::Explain { name, qtype } => out.item(self.explain(&Question {
+                name: parse(&name)?,
+                qtype: parse(&qtype)?,
+                dnssec: Dnssec::default(),
+            })),
+            Request::Flush(what) => out.item(self.flush(what)?),
+            Request::Reload => out.item(self.process.reload()?),
+            Request::Veto { address, seconds } => {
+                out.item(self.veto(address.to_canonical(), seconds)?)
+            }
+            Request::ListVetoes => self.vetoes().into_iter().try_for_each(|veto| out.item(veto)),
+            Request::ClearVetoes { address } => {
+                let address = address.map(|address| address.to_canonical());
+                out.item(Removed {
+                    removed: self.resolver.reported.clear(address, self.resolver.clock.now()),
+                })
+            }
+        }
+    }
+
+    fn dump(&self, below: &Name, out: &mut Output<'_>) -> anyhow::Result<()> {
+        for zone in self.resolver.routes().zones() {
+            let config = zone.config();
+            zone.store.for_each(|name, entries| {
+                let entries = if name.is_within(below.view()) { entries } else { &[] };
+                entries.iter().try_for_each(|entry| out.item(report(zone, &config, name, entry)))
+            })?;
+        }
+        Ok(())
+    }
+
+    fn flush(&self, what: Flush) -> anyhow::Result<Removed> {
+        let selector = match what {
+            Flush::Name { name, qtype } => {
+                Selector::Name(parse(&name)?, qtype.as_deref().map(parse).transpose()?)
+            }
+            Flush::Zone(zone) => Selector::Below(parse(&zone)?),
+            Flush::Stale => Selector::Stale,
+            Flush::All => Selector::Below(parse(".")?),
+        };
+        let removed = self.resolver.flush(&selector);
+        self.process.flushed();
+        info!(?selector, removed, "flushed");
+        Ok(Removed { removed })
+    }
+
+    fn veto(&self, address: IpAddr, span: f64) -> anyhow::Result<VetoReport> {
+        let span = Duration::try_from_secs_f64(span)
+            .ok()
+            .filter(|span| !span.is_zero() && *span <= LONGEST_VETO);
+        let span = span.ok_or_else(|| anyhow!("a veto lasts more than 0 s and at most a day"))?;
+        let now = self.resolver.clock.now();
+        ensure!(
+            self.resolver.routes().zones().iter().any(|zone| zone.takes_vetoes()),
+            "no zone takes vetoes: that needs `discovery = true` or `probe`"
+        );
+        ensure!(
+            self.resolver.reported.add(address, now + span, now),
+            "{} addresses are vetoed already, which is the limit",
+            Reported::LIMIT
+        );
+        info!(%address, seconds = seconds(span), "vetoed");
+        Ok(VetoReport { address, port: None, zone: None, left: Some(seconds(span)) })
+    }
+
+    fn vetoes(&self) -> Vec<VetoReport> {
+        let now = self.resolver.clock.now();
+        let reported = self.resolver.reported.list(now).into_iter();
+        let mut vetoes: Vec<_> = reported
+            .map(|(address, until)| VetoReport {
+                address,
+                port: None,
+                zone: None,
+                left: Some(seconds(until.since(now))),
+            })
+            .collect();
+        for zone in self.resolver.routes().zones() {
+            vetoes.extend(self.dead_members(zone).into_iter().map(|member| VetoReport {
+                address: member.ip(),
+                port: Some(member.port()),
+                zone: Some(zone.label()),
+                left: None,
+            }));
+        }
+        vetoes
+    }
+}
+
+fn parse<T: FromStr<Err = String>>(text: &str) -> anyhow::Result<T> {
+    text.parse().map_err(anyhow::Error::msg)
+}

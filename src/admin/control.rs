@@ -1,0 +1,117 @@
+//! The control socket.
+
+use std::fs::{self, Permissions};
+use std::io::{self, BufRead, BufReader, BufWriter, Read, Write};
+use std::net::Ipv4Addr;
+use std::os::unix::fs::{FileTypeExt, PermissionsExt};
+use std::os::unix::net::UnixStream;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, bail};
+use nix::sys::stat::{Mode, fchmod};
+use serde::Serialize;
+use socket2::{Domain, SockAddr, Socket, Type};
+use tokio::net::UnixListener;
+
+use super::Admin;
+use super::protocol::Line;
+use crate::accept::Connections;
+
+pub const MAX_CONNECTIONS: usize = 16;
+const MAX_REQUEST_LEN: u64 = 4096;
+const READ_TIMEOUT: Duration = Duration::from_secs(5);
+/// Long enough for `holdfast dump | less`.
+const WRITE_TIMEOUT: Duration = Duration::from_secs(60);
+const OWNER_AND_GROUP: u32 = 0o660;
+
+/// Removes its file when dropped.
+pub struct ControlSocket {
+    listener: UnixListener,
+    path: PathBuf,
+}
+
+impl ControlSocket {
+    pub fn bind(path: &Path) -> anyhow::Result<Self> {
+        let listener = listen(path)
+            .with_context(|| format!("cannot open the control socket {}", path.display()))?;
+        Ok(Self { listener, path: path.to_owned() })
+    }
+
+    pub async fn serve(self, admin: Arc<Admin>, connections: Arc<Connections>) {
+        loop {
+            let (stream, _) = connections.accept(|| self.listener.accept()).await;
+            let (Ok(stream), Some(slot)) =
+                (stream.into_std(), connections.admit(Ipv4Addr::LOCALHOST.into()))
+            else {
+                continue;
+            };
+            let (admin, busy) = (admin.clone(), slot.busy());
+            // A thread of its own, since a command may walk the whole cache.
+            tokio::task::spawn_blocking(move || {
+                converse(&admin, &stream).ok();
+                drop((busy, slot));
+            });
+        }
+    }
+}
+
+impl Drop for ControlSocket {
+    fn drop(&mut self) {
+        fs::remove_file(&self.path).ok();
+    }
+}
+
+fn listen(path: &Path) -> anyhow::Result<UnixListener> {
+    if let Some(folder) = path.parent() {
+        fs::create_dir_all(folder)?;
+    }
+    if let Ok(existing) = fs::symlink_metadata(path) {
+        match UnixStream::connect(path) {
+            _ if !existing.file_type().is_socket() => bail!("a file that is not a socket is there"),
+            Ok(_) => bail!("another daemon is using it"),
+            Err(error) if error.kind() == io::ErrorKind::ConnectionRefused => {
+                fs::remove_file(path)?
+            }
+            Err(error) => return Err(error.into()),
+        }
+    }
+    let socket = Socket::new(Domain::UNIX, Type::STREAM.nonblocking(), None)?;
+    // Before it has a name, so that it is never open to others; and after, to undo the umask.
+    fchmod(&socket, Mode::from_bits_truncate(OWNER_AND_GROUP))?;
+    socket.bind(&SockAddr::unix(path)?)?;
+    fs::set_permissions(path, Permissions::from_mode(OWNER_AND_GROUP))?;
+    socket.listen(128)?;
+    Ok(UnixListener::from_std(socket.into())?)
+}
+
+fn converse(admin: &Admin, stream: &UnixStream) -> io::Result<()> {
+    stream.set_nonblocking(false)?;
+    stream.set_read_timeout(Some(READ_TIMEOUT))?;
+    stream.set_write_timeout(Some(WRITE_TIMEOUT))?;
+    let mut request = Vec::new();
+    BufReader::new(stream.take(MAX_REQUEST_LEN)).read_until(b'\n', &mut request)?;
+    let mut out = Output(BufWriter::new(stream));
+    let request =
+        serde_json::from_slice(&request).context("the daemon does not understand this command");
+    match request.and_then(|request| admin.execute(request, &mut out)) {
+        Ok(()) => out.line(&Line::<()>::End)?,
+        Err(error) => out.line(&Line::<()>::Error(format!("{error:#}")))?,
+    }
+    out.0.flush()
+}
+
+/// Where a command writes its result.
+pub(super) struct Output<'a>(BufWriter<&'a UnixStream>);
+
+impl Output<'_> {
+    pub fn item(&mut self, item: impl Serialize) -> anyhow::Result<()> {
+        Ok(self.line(&Line::Item(item))?)
+    }
+
+    fn line(&mut self, line: &impl Serialize) -> io::Result<()> {
+        serde_json::to_writer(&mut self.0, line)?;
+        self.0.write_all(b"\n")
+    }
+}

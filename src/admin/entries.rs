@@ -1,0 +1,116 @@
+//! Entries and chains, as `dump` and `explain` report them.
+
+use super::Admin;
+use super::protocol::{EntryReport, EntryState, Explained, FailureReport, LinkReport, seconds};
+use super::status::upstreams;
+use crate::cache::{Entry, Freshness, Kind};
+use crate::config;
+use crate::resolve::{Explanation, Prospect, StaleReason, Zone};
+use crate::wire::{Name, Place, Question, Records};
+
+pub fn report(zone: &Zone, config: &config::Zone, name: &Name, entry: &Entry) -> EntryReport {
+    let (policy, now) = (&config.policy, zone.clock.now());
+    EntryReport {
+        name: name.to_string(),
+        qtype: entry.qtype.to_string(),
+        zone: zone.label(),
+        state: match entry.freshness(policy, now) {
+            Freshness::Fresh { .. } => EntryState::Fresh,
+            Freshness::Stale { .. } => EntryState::Stale,
+            Freshness::Gone => EntryState::Expired,
+        },
+        answer: match entry.kind {
+            Kind::Data => "DATA",
+            Kind::Alias => "CNAME",
+            Kind::NoData => "NODATA",
+            Kind::NxDomain => "NXDOMAIN",
+        }
+        .to_owned(),
+        dnssec_ok: entry.dnssec.ok(),
+        checking_disabled: entry.dnssec.checking_disabled(),
+        watched: entry.lease.as_ref().is_some_and(|lease| lease.is_live(now)),
+        age: seconds(now.since(entry.confirmed())),
+        ttl: entry.ttl,
+        window_left: seconds(entry.window_end(policy).since(now)),
+        source: config
+            .upstreams
+            .get(usize::from(entry.source))
+            .map(ToString::to_string)
+            .unwrap_or_default(),
+        records: texts(&entry.records),
+    }
+}
+
+fn texts(records: &Records) -> Vec<String> {
+    let shown = records.iter().filter(|record| record.place != Place::Authority);
+    shown.map(|record| format!("{} {}", record.rtype, record.text())).collect()
+}
+
+impl Admin {
+    pub(super) fn explain(&self, question: &Question) -> Explained {
+        let Explanation { steps, prospect, edited } = self.resolver.explain(question);
+        let now = self.resolver.clock.now();
+        let mut vetoed = Vec::new();
+        if let Some((entry, kept)) = steps.last().and_then(|last| last.entry.as_ref()).zip(edited) {
+            let is_kept = |data: &[u8]| kept.members().any(|member| member.record.data == data);
+            vetoed = texts(&entry.records.retain_members(|member| !is_kept(member.record.data)));
+        }
+        let links = steps.into_iter().map(|step| LinkReport {
+            name: step.name.to_string(),
+            zone: step.zone.as_ref().map(|zone| zone.label()),
+            upstreams: step.zone.as_deref().map(upstreams).unwrap_or_default(),
+            entry: step
+                .zone
+                .as_ref()
+                .zip(step.entry)
+                .map(|(zone, entry)| report(zone, &zone.config(), &step.name, &entry)),
+            last_failure: step.last_failure.map(|hold| FailureReport {
+                cause: hold.failure.to_string(),
+                ago: seconds(now.since(hold.failed)),
+                held_for: seconds(hold.until.since(now)),
+            }),
+            watch: step.zone.and_then(|zone| self.watch_summary(&zone, Some(&step.name))),
+        });
+        let (outcome, description) = describe(prospect);
+        Explained {
+            name: question.name.to_string(),
+            qtype: question.qtype.to_string(),
+            links: links.collect(),
+            outcome: outcome.to_owned(),
+            description,
+            vetoed,
+        }
+    }
+}
+
+fn describe(prospect: Prospect) -> (&'static str, String) {
+    match prospect {
+        Prospect::Localhost => {
+            ("localhost", "the loopback address, from the resolver itself".into())
+        }
+        Prospect::Refused => ("refused", "REFUSED: no zone serves this name".into()),
+        Prospect::Fresh => ("fresh", "a fresh answer at once".into()),
+        Prospect::Failure(cause) => ("servfail", format!("SERVFAIL at once: {cause}")),
+        Prospect::Wait { at_most, fallback } => {
+            let otherwise = if fallback { "the stale one" } else { "SERVFAIL" };
+            (
+                "wait",
+                format!(
+                    "upstream's answer if it comes within {} ms, or else {otherwise}",
+                    at_most.as_millis()
+                ),
+            )
+        }
+        Prospect::Stale(reason) => {
+            let reason = match reason {
+                StaleReason::Timeout => "its refresh has outlasted the client timeout",
+                StaleReason::Failure => "its last refresh failed",
+                StaleReason::Down => "every upstream is down",
+                StaleReason::Overloaded => "too many refreshes are under way",
+                StaleReason::Upstream => "upstream has nothing newer",
+                StaleReason::NoWait => "the client timeout is 0",
+            };
+            ("stale", format!("a stale answer at once: {reason}"))
+        }
+    }
+}

@@ -1,0 +1,64 @@
+//! `/metrics`, `/healthz` and `/readyz`.
+
+use std::sync::Arc;
+
+use http_body_util::Full;
+use hyper::body::{Bytes, Incoming};
+use hyper::header::CONTENT_TYPE;
+use hyper::server::conn::http1;
+use hyper::service::service_fn;
+use hyper::{Method, Request, Response, StatusCode};
+use hyper_util::rt::TokioIo;
+use tokio::net::TcpListener;
+
+use super::Admin;
+use crate::accept::{Connections, Slot};
+
+pub const MAX_CONNECTIONS: usize = 32;
+const MAX_REQUEST_LEN: usize = 8192;
+
+pub async fn serve(listener: TcpListener, admin: Arc<Admin>, connections: Arc<Connections>) {
+    loop {
+        let (stream, addr) = connections.accept(|| listener.accept()).await;
+        if let Some(slot) = connections.admit(addr.ip()) {
+            let admin = admin.clone();
+            tokio::spawn(async move {
+                let service = service_fn(|request| respond(&admin, &slot, request));
+                let http = http1::Builder::new()
+                    .max_buf_size(MAX_REQUEST_LEN)
+                    .serve_connection(TokioIo::new(stream), service);
+                slot.hold(http).await;
+            });
+        }
+        tokio::task::yield_now().await;
+    }
+}
+
+/// Health is the process's own. An upstream outage is when it is needed most, so that changes nothing.
+async fn respond(
+    admin: &Admin,
+    slot: &Slot,
+    request: Request<Incoming>,
+) -> hyper::http::Result<Response<Full<Bytes>>> {
+    let _busy = slot.busy();
+    let unavailable = |why: &str| (StatusCode::SERVICE_UNAVAILABLE, format!("{why}\n"));
+    let (status, body) = match request.uri().path() {
+        _ if !matches!(*request.method(), Method::GET | Method::HEAD) => {
+            (StatusCode::METHOD_NOT_ALLOWED, String::new())
+        }
+        "/metrics" => match admin.metrics() {
+            Ok(text) => (StatusCode::OK, text),
+            Err(error) => unavailable(&error.to_string()),
+        },
+        "/readyz" if admin.process.is_stopping() => unavailable("stopping"),
+        "/healthz" | "/readyz" if admin.process.is_responsive().await => {
+            (StatusCode::OK, "ok\n".into())
+        }
+        "/healthz" | "/readyz" => unavailable("a worker thread is stuck"),
+        _ => (StatusCode::NOT_FOUND, "try /metrics, /healthz or /readyz\n".into()),
+    };
+    Response::builder()
+        .status(status)
+        .header(CONTENT_TYPE, prometheus::TEXT_FORMAT)
+        .body(body.into())
+}

@@ -1,0 +1,195 @@
+//! What passes over the control socket, which is also what `--json` prints.
+//!
+//! A client writes one [`Request`] as a line of JSON. Each line that comes back is a [`Line`].
+//! Times are in seconds unless their names say otherwise.
+
+use std::net::{IpAddr, SocketAddr};
+
+use serde::{Deserialize, Serialize};
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Request {
+    Status,
+    Dump { zone: Option<String> },
+    Explain { name: String, qtype: String },
+    Flush(Flush),
+    Reload,
+    Veto { address: IpAddr, seconds: f64 },
+    ListVetoes,
+    ClearVetoes { address: Option<IpAddr> },
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Flush {
+    Name { name: String, qtype: Option<String> },
+    Zone(String),
+    Stale,
+    All,
+}
+
+/// Any number of items, then the end or an error, so that a reply that was cut short shows.
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Line<T> {
+    Item(T),
+    End,
+    Error(String),
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Status {
+    pub version: String,
+    pub uptime: f64,
+    pub zones: Vec<ZoneStatus>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct ZoneStatus {
+    pub name: String,
+    pub discovery: bool,
+    pub upstreams: Vec<UpstreamStatus>,
+    pub client_timeout_ms: f64,
+    pub fresh_entries: u64,
+    pub stale_entries: u64,
+    pub bytes: u64,
+    pub capacity_bytes: u64,
+    pub queries: u64,
+    pub stale_answers: u64,
+    pub failures: u64,
+    /// From 0 to 1, since start. Null before the first query.
+    pub hit_share: Option<f64>,
+    /// Of the entries that were asked for in the last minute and are being served stale.
+    pub oldest_stale: Option<OldestStale>,
+    /// Null if the zone is not watched.
+    pub watch: Option<WatchSummary>,
+    /// Those that probes have found dead.
+    pub dead_members: Vec<SocketAddr>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct UpstreamStatus {
+    pub address: String,
+    pub up: bool,
+    pub latency_ms: Option<f64>,
+    pub error: Option<String>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct OldestStale {
+    pub name: String,
+    #[serde(rename = "type")]
+    pub qtype: String,
+    pub age: f64,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct WatchSummary {
+    pub differences: u64,
+    pub services: Vec<WatchStatus>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct WatchStatus {
+    pub service: String,
+    pub live: bool,
+    pub since_proof: Option<f64>,
+    pub error: Option<String>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct EntryReport {
+    pub name: String,
+    #[serde(rename = "type")]
+    pub qtype: String,
+    pub zone: String,
+    pub state: EntryState,
+    /// `DATA`, `CNAME`, `NODATA` or `NXDOMAIN`.
+    pub answer: String,
+    pub dnssec_ok: bool,
+    pub checking_disabled: bool,
+    /// A watch vouches for it.
+    pub watched: bool,
+    pub age: f64,
+    /// As it was stored.
+    pub ttl: u32,
+    /// Until it may no longer be served at all.
+    pub window_left: f64,
+    pub source: String,
+    /// Each as `TYPE DATA`. An SRV record is followed by the addresses of its target.
+    pub records: Vec<String>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize, strum::Display)]
+#[serde(rename_all = "snake_case")]
+#[strum(serialize_all = "snake_case")]
+pub enum EntryState {
+    Fresh,
+    Stale,
+    /// Past its window, and not yet evicted.
+    Expired,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Explained {
+    pub name: String,
+    #[serde(rename = "type")]
+    pub qtype: String,
+    pub links: Vec<LinkReport>,
+    /// `fresh`, `stale`, `wait`, `servfail`, `refused` or `localhost`.
+    pub outcome: String,
+    pub description: String,
+    /// The last link's records that vetoes leave out.
+    pub vetoed: Vec<String>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct LinkReport {
+    pub name: String,
+    /// Null if no zone serves the name.
+    pub zone: Option<String>,
+    pub upstreams: Vec<UpstreamStatus>,
+    pub entry: Option<EntryReport>,
+    pub last_failure: Option<FailureReport>,
+    pub watch: Option<WatchSummary>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct FailureReport {
+    pub cause: String,
+    pub ago: f64,
+    pub held_for: f64,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Removed {
+    pub removed: usize,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Reloaded {
+    /// Keys that changed in the file, and keep their old values until a restart.
+    pub needs_restart: Vec<String>,
+    pub warnings: Vec<String>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct VetoReport {
+    pub address: IpAddr,
+    /// Null for a reported address, which is out at every port.
+    pub port: Option<u16>,
+    /// The zone whose probes found it dead; null if it was reported.
+    pub zone: Option<String>,
+    /// Null for a probed member, which is out until it answers.
+    pub left: Option<f64>,
+}
+
+/// To the millisecond.
+pub fn seconds(span: std::time::Duration) -> f64 {
+    span.as_millis() as f64 / 1e3
+}
+
+pub fn millis(span: std::time::Duration) -> f64 {
+    span.as_micros() as f64 / 1e3
+}

@@ -1,0 +1,113 @@
+//! How each zone stands, as `status` reports it.
+
+use std::convert::Infallible;
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use super::Admin;
+use super::protocol::{
+    OldestStale, Status, UpstreamStatus, WatchStatus, WatchSummary, ZoneStatus, millis, seconds,
+};
+use crate::cache::Freshness;
+use crate::discovery::Event;
+use crate::resolve::{Outcome, Zone};
+use crate::wire::Name;
+
+/// A stale entry counts as being served if it was asked for this recently.
+const RECENTLY: Duration = Duration::from_secs(60);
+
+impl Admin {
+    pub(super) fn status(&self) -> Status {
+        Status {
+            version: env!("CARGO_PKG_VERSION").to_owned(),
+            uptime: seconds(self.resolver.clock.now().since(self.started)),
+            zones: self
+                .resolver
+                .routes()
+                .zones()
+                .iter()
+                .map(|zone| self.zone_status(zone))
+                .collect(),
+        }
+    }
+
+    fn zone_status(&self, zone: &Zone) -> ZoneStatus {
+        let (policy, now) = (&zone.config().policy, zone.clock.now());
+        let (mut fresh_entries, mut stale_entries, mut oldest_stale) = (0, 0, None::<OldestStale>);
+        let Ok(()) = zone.store.for_each::<Infallible>(|name, entries| {
+            for entry in entries {
+                let age = match entry.freshness(policy, now) {
+                    Freshness::Stale { age, .. } => seconds(age),
+                    fresh_or_gone => {
+                        fresh_entries += u64::from(fresh_or_gone != Freshness::Gone);
+                        continue;
+                    }
+                };
+                stale_entries += 1;
+                if now < entry.last_asked.get() + RECENTLY
+                    && oldest_stale.as_ref().is_none_or(|oldest| oldest.age < age)
+                    && zone.is_serving_stale(name, entry, now)
+                {
+                    oldest_stale = Some(OldestStale {
+                        name: name.to_string(),
+                        qtype: entry.qtype.to_string(),
+                        age,
+                    });
+                }
+            }
+            Ok(())
+        });
+        let outcomes = &zone.stats.outcomes;
+        let (hits, queries) = (outcomes.get(Outcome::Hit), outcomes.total());
+        ZoneStatus {
+            name: zone.label(),
+            discovery: policy.discovery,
+            upstreams: upstreams(zone),
+            client_timeout_ms: millis(zone.client_timeout(policy)),
+            fresh_entries,
+            stale_entries,
+            bytes: zone.store.usage().1,
+            capacity_bytes: zone.store.capacity(),
+            queries,
+            stale_answers: outcomes.get(Outcome::Stale),
+            failures: outcomes.get(Outcome::Failure),
+            hit_share: (queries > 0).then(|| hits as f64 / queries as f64),
+            oldest_stale,
+            watch: self.watch_summary(zone, None),
+            dead_members: self.dead_members(zone),
+        }
+    }
+
+    /// The zone's watches, or only the one that covers `name`.
+    pub(super) fn watch_summary(&self, zone: &Zone, name: Option<&Name>) -> Option<WatchSummary> {
+        let (watches, now) = (self.discovery.watches(zone)?, zone.clock.now());
+        let states = name.map_or_else(
+            || watches.states(now),
+            |name| Vec::from_iter(watches.state_of(name, now)),
+        );
+        let services = states.into_iter().map(|state| WatchStatus {
+            service: state.service,
+            live: state.fault.is_none(),
+            since_proof: state.last_proof.map(|proof| seconds(now.since(proof))),
+            error: state.fault,
+        });
+        Some(WatchSummary {
+            differences: watches.counts.get(Event::Difference),
+            services: services.collect(),
+        })
+    }
+
+    pub(super) fn dead_members(&self, zone: &Zone) -> Vec<SocketAddr> {
+        self.discovery.prober(zone).into_iter().flat_map(|prober| prober.out()).collect()
+    }
+}
+
+pub fn upstreams(zone: &Zone) -> Vec<UpstreamStatus> {
+    let servers = zone.upstreams.servers().iter().map(|server| UpstreamStatus {
+        address: server.upstream.to_string(),
+        up: !server.health.is_down(zone.clock.now()),
+        latency_ms: server.health.latency().map(millis),
+        error: server.complaint().as_deref().map(str::to_owned),
+    });
+    servers.collect()
+}
