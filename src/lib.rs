@@ -8,6 +8,7 @@ mod clock;
 mod config;
 mod counters;
 mod discovery;
+mod listen;
 mod resolve;
 mod sys;
 mod upstream;

@@ -1,0 +1,171 @@
+//! Getting the listening sockets, from the kernel or from systemd.
+
+use std::io;
+use std::net::{SocketAddr, TcpListener};
+
+use anyhow::{Context, anyhow, bail};
+use nix::sys::socket::{setsockopt, sockopt};
+use socket2::{Domain, Socket, Type};
+use tracing::info;
+
+use crate::config::{self, Wanted};
+
+/// Holds a burst of some thousands of queries. Without privilege the kernel grants `rmem_max`.
+const RECEIVE_BUFFER: usize = 2 << 20;
+const BACKLOG: i32 = 4096;
+
+pub struct Listener {
+    pub protocol: Protocol,
+    pub addr: SocketAddr,
+    pub(super) socket: Socket,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, strum::Display)]
+#[strum(serialize_all = "lowercase")]
+pub enum Protocol {
+    Udp,
+    Tcp,
+    Tls,
+    Https,
+}
+
+/// The listeners of each worker thread.
+///
+/// Sockets that systemd passed take the place of `listen`, and of any encrypted listener on the
+/// same address.
+pub fn bind(server: &config::Server) -> anyhow::Result<Vec<Vec<Listener>>> {
+    let inherited = inherit(server)?;
+    let mut wanted = Vec::new();
+    for &Wanted { at, required } in &server.listen {
+        // TCP first: nothing shares its port, so a second daemon is turned away here.
+        for protocol in [Protocol::Tcp, Protocol::Udp] {
+            let replaced = inherited.iter().any(|listener| listener.protocol == protocol);
+            wanted.extend((!replaced).then_some((protocol, at, required)));
+        }
+    }
+    for (protocol, addrs) in
+        [(Protocol::Tls, &server.listen_tls), (Protocol::Https, &server.listen_https)]
+    {
+        let passed = |addr| {
+            inherited.iter().any(|listener| (listener.protocol, listener.addr) == (protocol, addr))
+        };
+        wanted.extend(
+            addrs.iter().filter(|&&addr| !passed(addr)).map(|&addr| (protocol, addr, true)),
+        );
+    }
+
+    let mut workers: Vec<_> = (0..server.threads).map(|_| Vec::new()).collect();
+    for listener in &inherited {
+        for worker in &mut workers {
+            worker.push(Listener { socket: listener.socket.try_clone()?, ..*listener });
+        }
+    }
+    for (protocol, addr, required) in wanted {
+        match open(protocol, addr, server.threads) {
+            Ok(sockets) => {
+                for (worker, socket) in workers.iter_mut().zip(sockets) {
+                    worker.push(Listener { protocol, addr, socket });
+                }
+            }
+            Err(error) if required => return Err(explain(&error, protocol, addr)),
+            Err(error) => info!(%addr, %protocol, %error, "not listening on an optional address"),
+        }
+    }
+    Ok(workers)
+}
+
+/// A TCP listener for something other than DNS.
+pub fn bind_tcp(addr: SocketAddr) -> anyhow::Result<TcpListener> {
+    let socket = listen_tcp(addr).map_err(|error| explain(&error, Protocol::Tcp, addr))?;
+    Ok(socket.into())
+}
+
+/// One socket for each of `count` workers.
+fn open(protocol: Protocol, addr: SocketAddr, count: usize) -> io::Result<Vec<Socket>> {
+    if protocol != Protocol::Udp {
+        let socket = listen_tcp(addr)?;
+        return (0..count).map(|_| socket.try_clone()).collect();
+    }
+    let bound = |index| {
+        let socket = new_socket(addr, Type::DGRAM)?;
+        // The first offers to share only once it is bound, so it never joins another process's group.
+        socket.set_reuse_port(index > 0)?;
+        prepare_udp(&socket, addr)?;
+        socket.bind(&addr.into())?;
+        socket.set_reuse_port(count > 1)?;
+        Ok(socket)
+    };
+    (0..count).map(bound).collect()
+}
+
+fn listen_tcp(addr: SocketAddr) -> io::Result<Socket> {
+    let socket = new_socket(addr, Type::STREAM)?;
+    socket.set_reuse_address(true)?;
+    socket.bind(&addr.into())?;
+    socket.listen(BACKLOG)?;
+    Ok(socket)
+}
+
+fn new_socket(addr: SocketAddr, kind: Type) -> io::Result<Socket> {
+    let socket = Socket::new(Domain::for_address(addr), kind.nonblocking(), None)?;
+    if addr.is_ipv6() {
+        socket.set_only_v6(true)?;
+    }
+    Ok(socket)
+}
+
+fn prepare_udp(socket: &Socket, addr: SocketAddr) -> io::Result<()> {
+    // systemd may have granted more than we could.
+    if socket.recv_buffer_size()? < RECEIVE_BUFFER
+        && setsockopt(socket, sockopt::RcvBufForce, &RECEIVE_BUFFER).is_err()
+    {
+        socket.set_recv_buffer_size(RECEIVE_BUFFER)?;
+    }
+    // Only a wildcard socket must be told which address was asked.
+    match addr {
+        _ if !addr.ip().is_unspecified() => {}
+        SocketAddr::V4(_) => setsockopt(socket, sockopt::Ipv4PacketInfo, &true)?,
+        SocketAddr::V6(_) => setsockopt(socket, sockopt::Ipv6RecvPacketInfo, &true)?,
+    }
+    Ok(())
+}
+
+fn inherit(server: &config::Server) -> anyhow::Result<Vec<Listener>> {
+    let mut passed = listenfd::ListenFd::from_env();
+    let count = passed.len();
+    let listener = |index| {
+        let socket = match (passed.take_udp_socket(index), passed.take_tcp_listener(index)) {
+            (Ok(Some(udp)), _) => Socket::from(udp),
+            (_, Ok(Some(tcp))) => Socket::from(tcp),
+            _ => bail!("socket {} from systemd is neither UDP nor TCP", index + 1),
+        };
+        let addr =
+            socket.local_addr()?.as_socket().context("a socket from systemd has no address")?;
+        socket.set_nonblocking(true)?;
+        let protocol = match socket.r#type()? {
+            Type::DGRAM => prepare_udp(&socket, addr).map(|()| Protocol::Udp)?,
+            _ if server.listen_tls.contains(&addr) => Protocol::Tls,
+            _ if server.listen_https.contains(&addr) => Protocol::Https,
+            _ => Protocol::Tcp,
+        };
+        Ok(Listener { protocol, addr, socket })
+    };
+    (0..count).map(listener).collect()
+}
+
+fn explain(error: &io::Error, protocol: Protocol, addr: SocketAddr) -> anyhow::Error {
+    let port = addr.port();
+    let advice = match error.kind() {
+        io::ErrorKind::AddrInUse => format!(
+            "; `ss -lntup 'sport = :{port}'` shows what has it. If that is systemd-resolved, set \
+             DNSStubListener=no in /etc/systemd/resolved.conf and restart it, or listen on another address"
+        ),
+        io::ErrorKind::PermissionDenied => "; a port below 1024 needs the capability \
+            CAP_NET_BIND_SERVICE. Use the systemd unit, run `sudo setcap cap_net_bind_service=+ep` on the \
+            binary, or choose a higher port, as in `--listen 127.0.0.1:1053`"
+            .to_owned(),
+        io::ErrorKind::AddrNotAvailable => "; no interface of this host has that address".to_owned(),
+        _ => String::new(),
+    };
+    anyhow!("cannot listen on {addr} ({protocol}): {error}{advice}")
+}
