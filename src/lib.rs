@@ -1,17 +1,30 @@
 //! The `holdfast` program. The product is the binary: this library is not an API.
+//!
+//! `docs/architecture.md` describes the modules, each of which uses only those listed after it.
+
+mod cli;
+
+mod daemon;
+
+mod listen;
+
+mod admin;
+
+mod discovery;
+
+mod resolve;
+
+mod cache;
+
+mod upstream;
+
+mod wire;
+
+mod config;
 
 mod accept;
-mod admin;
-mod cache;
-mod cli;
 mod clock;
-mod config;
 mod counters;
-mod discovery;
-mod listen;
-mod resolve;
 mod sys;
-mod upstream;
-mod wire;
 
 pub use cli::main;

@@ -1,8 +1,16 @@
 //! The command line.
 
 mod check;
+mod client;
 mod completions;
+mod dump;
+mod explain;
+mod flush;
+mod import;
 mod man;
+mod reload;
+mod status;
+mod veto;
 
 use std::io::{self, Write};
 use std::net::SocketAddr;
@@ -11,7 +19,8 @@ use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
 
-use crate::config;
+use crate::{config, daemon};
+use client::{Client, Format};
 
 /// A caching DNS resolver that keeps service discovery answering through an outage
 ///
@@ -35,6 +44,20 @@ struct Cli {
 enum Command {
     /// Validate a configuration and print the effective settings
     Check(check::Args),
+    /// Show each zone's upstreams, entries and share of hits
+    Status(Format),
+    /// List every entry, expired ones included
+    Dump(dump::Args),
+    /// Show how a name resolves now, link by link
+    Explain(explain::Args),
+    /// Remove entries
+    Flush(flush::Args),
+    /// Read the configuration and certificates again
+    Reload(Format),
+    /// Leave a bad member out of answers for a while
+    Veto(veto::Args),
+    /// Translate an Unbound or dnsmasq configuration, and list what does not carry over
+    Import(import::Args),
     /// Print the manual page, as roff
     Man,
     /// Print a shell's completion script
@@ -58,7 +81,14 @@ pub fn main() -> ExitCode {
 fn run(cli: Cli) -> anyhow::Result<()> {
     let (config, out) = (cli.config.as_deref(), &mut io::stdout());
     match cli.command {
-        None => Ok(()),
+        None => daemon::run(config, &cli.listen),
+        Some(Command::Status(format)) => status::run(&format, &mut Client { config, out }),
+        Some(Command::Dump(args)) => dump::run(args, &mut Client { config, out }),
+        Some(Command::Explain(args)) => explain::run(args, &mut Client { config, out }),
+        Some(Command::Flush(args)) => flush::run(args, &mut Client { config, out }),
+        Some(Command::Reload(format)) => reload::run(&format, &mut Client { config, out }),
+        Some(Command::Veto(args)) => veto::run(&args, &mut Client { config, out }),
+        Some(Command::Import(args)) => import::run(&args, out),
         Some(Command::Check(args)) => check::run(&args, config, &cli.listen, out),
         Some(Command::Man) => man::run(out),
         Some(Command::Completions(args)) => completions::run(&args, out),

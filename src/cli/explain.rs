@@ -1,0 +1,61 @@
+//! `holdfast explain`: why a name gets the answer it does.
+
+use std::io::{self, Write};
+
+use super::client::{Client, Format, Show, span};
+use super::dump::{contents, standing};
+use crate::admin::protocol::{Explained, LinkReport, Request};
+
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    /// The name that a client asks for
+    name: String,
+    /// The record type
+    #[arg(value_name = "TYPE", default_value = "A")]
+    qtype: String,
+    #[command(flatten)]
+    format: Format,
+}
+
+pub fn run(Args { name, qtype, format }: Args, client: &mut Client<'_>) -> anyhow::Result<()> {
+    client.print::<Explained>(&Request::Explain { name, qtype }, &format)
+}
+
+impl Show for Explained {
+    fn show(&self, out: &mut dyn Write) -> io::Result<()> {
+        self.links.iter().try_for_each(|link| link.show(out))?;
+        writeln!(
+            out,
+            "A client asking for {} {} now gets {}.",
+            self.name, self.qtype, self.description
+        )?;
+        self.vetoed.iter().try_for_each(|record| writeln!(out, "  vetoed          {record}"))
+    }
+}
+
+impl Show for LinkReport {
+    fn show(&self, out: &mut dyn Write) -> io::Result<()> {
+        writeln!(
+            out,
+            "{}\n  zone            {}",
+            self.name,
+            self.zone.as_deref().unwrap_or("none")
+        )?;
+        self.upstreams.iter().try_for_each(|upstream| upstream.show(out))?;
+        match &self.entry {
+            Some(entry) => {
+                writeln!(out, "  entry           {}, from {}", standing(entry), entry.source)?;
+                contents(entry)
+                    .iter()
+                    .try_for_each(|record| writeln!(out, "                  {record}"))?;
+            }
+            None => writeln!(out, "  entry           none")?,
+        }
+        if let Some(failure) = &self.last_failure {
+            let (ago, held) = (span(failure.ago), span(failure.held_for));
+            writeln!(out, "  last failure    {}, {ago} ago; held for {held} more", failure.cause)?;
+        }
+        self.watch.iter().try_for_each(|watch| watch.show(out))?;
+        writeln!(out)
+    }
+}

@@ -1,0 +1,86 @@
+//! `holdfast status`: how each zone stands.
+
+use std::io::{self, Write};
+
+use bytesize::ByteSize;
+
+use super::client::{Client, Format, Show, counted, span};
+use crate::admin::protocol::{Request, Status, UpstreamStatus, WatchSummary, ZoneStatus};
+
+pub fn run(format: &Format, client: &mut Client<'_>) -> anyhow::Result<()> {
+    client.print::<Status>(&Request::Status, format)
+}
+
+impl Show for Status {
+    fn show(&self, out: &mut dyn Write) -> io::Result<()> {
+        writeln!(out, "holdfast {}, up {}", self.version, span(self.uptime))?;
+        self.zones.iter().try_for_each(|zone| zone.show(out))
+    }
+}
+
+impl Show for ZoneStatus {
+    fn show(&self, out: &mut dyn Write) -> io::Result<()> {
+        writeln!(out, "\nzone {}{}", self.name, if self.discovery { " (discovery)" } else { "" })?;
+        self.upstreams.iter().try_for_each(|upstream| upstream.show(out))?;
+        writeln!(out, "  client timeout  {:.0} ms", self.client_timeout_ms)?;
+        let (used, capacity) = (ByteSize(self.bytes), ByteSize(self.capacity_bytes));
+        writeln!(
+            out,
+            "  entries         {} fresh, {} stale; {used} of {capacity}",
+            self.fresh_entries, self.stale_entries
+        )?;
+        write!(out, "  queries         {}", self.queries)?;
+        match self.hit_share {
+            Some(share) => writeln!(
+                out,
+                "; {:.1}% hits, {} stale, {} failed",
+                share * 100.0,
+                self.stale_answers,
+                self.failures
+            )?,
+            None => writeln!(out)?,
+        }
+        if let Some(oldest) = &self.oldest_stale {
+            writeln!(
+                out,
+                "  oldest stale    {} {}, age {}",
+                oldest.name,
+                oldest.qtype,
+                span(oldest.age)
+            )?;
+        }
+        self.watch.iter().try_for_each(|watch| watch.show(out))?;
+        self.dead_members.iter().try_for_each(|member| writeln!(out, "  dead member     {member}"))
+    }
+}
+
+impl Show for UpstreamStatus {
+    fn show(&self, out: &mut dyn Write) -> io::Result<()> {
+        let state = match (self.up, self.latency_ms, &self.error) {
+            (false, _, None) => "down: no replies".to_owned(),
+            (false, _, Some(error)) => format!("down: {error}"),
+            (true, _, Some(error)) => format!("failing: {error}"),
+            (true, Some(latency), None) => format!("up, {latency:.1} ms"),
+            (true, None, None) => "not heard from yet".to_owned(),
+        };
+        writeln!(out, "  upstream        {} {state}", self.address)
+    }
+}
+
+impl Show for WatchSummary {
+    fn show(&self, out: &mut dyn Write) -> io::Result<()> {
+        for watch in &self.services {
+            let state =
+                watch.error.as_ref().map_or("live".to_owned(), |error| format!("broken: {error}"));
+            let proof = watch
+                .since_proof
+                .map_or("no proof yet".to_owned(), |ago| format!("last proof {} ago", span(ago)));
+            writeln!(out, "  watch           {} {state}; {proof}", watch.service)?;
+        }
+        writeln!(
+            out,
+            "  watch checks    {} found in the zone",
+            counted(self.differences, "difference", "differences")
+        )
+    }
+}

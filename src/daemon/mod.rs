@@ -1,0 +1,249 @@
+//! The resolver as a process: start-up, signals and shutdown.
+
+mod descriptors;
+mod log;
+mod reload;
+mod state;
+mod workers;
+
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::BoxFuture;
+use parking_lot::Mutex;
+use sd_notify::NotifyState;
+use tokio::signal::unix::{SignalKind, signal};
+use tokio::task::JoinSet;
+use tracing::{info, warn};
+
+use crate::accept::Connections;
+use crate::admin::control::{self, ControlSocket};
+use crate::admin::{Admin, Event, Process, http, protocol};
+use crate::clock::Clock;
+use crate::config::{self, Config};
+use crate::counters::Tally;
+use crate::discovery::{Discovery, Knock, TcpKnock};
+use crate::listen::{self, Access, Front};
+use crate::resolve::Resolver;
+use crate::upstream::Network;
+
+use descriptors::Descriptors;
+use log::Log;
+use state::StateFile;
+use workers::Workers;
+
+/// Longer than any client without a fallback waits.
+const DRAIN_TIMEOUT: Duration = Duration::from_millis(3600);
+
+/// Runs until SIGTERM or SIGINT, or until a part of the resolver fails.
+pub fn run(path: Option<&Path>, listen: &[SocketAddr]) -> anyhow::Result<()> {
+    abort_on_panic();
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let result = runtime.block_on(serve(path, listen));
+    // A command that is still streaming to a slow reader must not hold up the exit.
+    runtime.shutdown_background();
+    result
+}
+
+struct Daemon {
+    path: Option<PathBuf>,
+    listen: Vec<SocketAddr>,
+    /// The server keys as they were at start. Held for the length of a reload.
+    started_with: Mutex<config::Server>,
+    resolver: Arc<Resolver>,
+    discovery: Arc<Discovery>,
+    network: Network,
+    knock: Arc<dyn Knock>,
+    front: Arc<Front>,
+    workers: Workers,
+    state: Option<Arc<StateFile>>,
+    log: Log,
+    events: Arc<Tally<Event>>,
+}
+
+async fn serve(path: Option<&Path>, listen: &[SocketAddr]) -> anyhow::Result<()> {
+    // First of all, since until then each of these kills the process.
+    let mut terminate = signal(SignalKind::terminate())?;
+    let mut interrupt = signal(SignalKind::interrupt())?;
+    let mut hangup = signal(SignalKind::hangup())?;
+    let _file_too_large = signal(SignalKind::from_raw(libc::SIGXFSZ))?;
+
+    let mut tasks = JoinSet::new();
+    let daemon = Daemon::start(path, listen, &mut tasks)?;
+    let failure = loop {
+        tokio::select! {
+            _ = terminate.recv() => break None,
+            _ = interrupt.recv() => break None,
+            _ = hangup.recv() => {
+                let daemon = daemon.clone();
+                tokio::task::spawn_blocking(move || daemon.reload().ok()).await?;
+            }
+            error = daemon.workers.failure() => break Some(error),
+            Some(_) = tasks.join_next() => break Some(anyhow::anyhow!("a background task has ended")),
+        }
+    };
+    daemon.stop(tasks).await;
+    failure.map_or(Ok(()), Err)
+}
+
+impl Daemon {
+    fn start(
+        path: Option<&Path>,
+        listen: &[SocketAddr],
+        tasks: &mut JoinSet<()>,
+    ) -> anyhow::Result<Arc<Self>> {
+        let config = config::load(path, listen)?;
+        let Config { server, warnings, .. } = &config;
+        let events = Arc::<Tally<Event>>::default();
+        let log = Log::start(server, events.clone())?;
+        warnings.iter().for_each(|warning| warn!("{warning}"));
+
+        let descriptors = Descriptors::claim();
+        let resolver = Arc::new(Resolver::new(Clock::Boot));
+        let network = Network::new(descriptors.upstream_sockets);
+        let front = Front::new(resolver.clone(), Access::new(server)?, descriptors.connections);
+        let registries = Discovery::registries(&config)?;
+        resolver.configure(&config, &network)?;
+
+        // Bound before the state file is touched: queries queue meanwhile, and a second daemon stops here.
+        let listeners = listen::bind(server)?;
+        let metrics = server.metrics_listen.map(listen::bind_tcp).transpose()?;
+        let control = match ControlSocket::bind(&server.control_socket.at) {
+            Err(error) if server.control_socket.required => return Err(error),
+            bound => bound
+                .inspect_err(|error| {
+                    warn!("{error:#}; control commands will not reach this daemon")
+                })
+                .ok(),
+        };
+        let state = server
+            .state_file
+            .as_deref()
+            .map(|path| StateFile::open(path, &resolver, &events))
+            .transpose()?;
+
+        let addresses = listeners
+            .iter()
+            .take(1)
+            .flatten()
+            .map(|each| format!("{}://{}", each.protocol, each.addr));
+        let addresses = Vec::from_iter(addresses).join(" ");
+        let daemon = Arc::new(Self {
+            path: path.map(Path::to_owned),
+            listen: listen.to_vec(),
+            started_with: Mutex::new(server.clone()),
+            discovery: Arc::default(),
+            knock: Arc::new(TcpKnock),
+            workers: Workers::start(&front, listeners)?,
+            resolver,
+            network,
+            front,
+            state,
+            log,
+            events,
+        });
+        daemon.discovery.configure(&daemon.resolver.routes(), registries, &daemon.knock);
+        daemon.spawn_tasks(control, metrics, tasks)?;
+        info!(
+            version = env!("CARGO_PKG_VERSION"),
+            threads = server.threads,
+            "listening on {addresses}"
+        );
+        notify(NotifyState::Ready);
+        Ok(daemon)
+    }
+
+    fn spawn_tasks(
+        self: &Arc<Self>,
+        control: Option<ControlSocket>,
+        metrics: Option<std::net::TcpListener>,
+        tasks: &mut JoinSet<()>,
+    ) -> std::io::Result<()> {
+        let operators =
+            Connections::new("control", control::MAX_CONNECTIONS, control::MAX_CONNECTIONS);
+        let scrapers =
+            Connections::new("metrics", http::MAX_CONNECTIONS, http::MAX_CONNECTIONS / 2);
+        let admin = Arc::new(Admin {
+            resolver: self.resolver.clone(),
+            discovery: self.discovery.clone(),
+            process: self.clone(),
+            started: self.resolver.clock.now(),
+            connections: [&self.front.clients, &self.front.strangers, &operators, &scrapers]
+                .map(Arc::clone)
+                .into(),
+            unsent: self.front.unsent.clone(),
+            events: self.events.clone(),
+        });
+        if let Some(control) = control {
+            tasks.spawn(control.serve(admin.clone(), operators));
+        }
+        if let Some(metrics) = metrics {
+            tasks.spawn(http::serve(metrics.try_into()?, admin, scrapers));
+        }
+        if let Some(state) = &self.state {
+            tasks.spawn(state.clone().save_regularly());
+        }
+        if let Some(deadline) = sd_notify::watchdog_enabled() {
+            tasks.spawn(self.clone().feed_watchdog(deadline));
+        }
+        Ok(())
+    }
+
+    async fn feed_watchdog(self: Arc<Self>, deadline: Duration) {
+        loop {
+            if self.workers.are_responsive().await {
+                notify(NotifyState::Watchdog);
+            }
+            tokio::time::sleep(deadline / 4).await;
+        }
+    }
+
+    /// Answers the queries that were taken, then saves the cache.
+    async fn stop(&self, mut tasks: JoinSet<()>) {
+        notify(NotifyState::Stopping);
+        self.front.stop.cancel();
+        self.front.unfinished.close();
+        tokio::time::timeout(DRAIN_TIMEOUT, self.front.unfinished.wait()).await.ok();
+        tasks.shutdown().await;
+        if let Some(state) = &self.state {
+            state.save();
+        }
+        info!("stopped");
+        self.log.flush();
+    }
+}
+
+impl Process for Daemon {
+    fn reload(&self) -> anyhow::Result<protocol::Reloaded> {
+        self.reload_and_log()
+    }
+
+    fn flushed(&self) {
+        self.state.iter().for_each(|state| state.save_soon());
+    }
+
+    fn is_responsive(&self) -> BoxFuture<'_, bool> {
+        Box::pin(self.workers.are_responsive())
+    }
+
+    fn is_stopping(&self) -> bool {
+        self.front.stop.is_cancelled()
+    }
+}
+
+fn notify(state: NotifyState<'_>) {
+    if let Err(error) = sd_notify::notify(&[state]) {
+        warn!(%error, "cannot notify systemd");
+    }
+}
+
+/// Tokio would carry on without a task that panicked, and the process would look healthy.
+fn abort_on_panic() {
+    let report = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        report(panic);
+        std::process::abort();
+    }));
+}

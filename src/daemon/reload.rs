@@ -1,0 +1,65 @@
+//! Putting a changed configuration in force without a restart.
+
+use anyhow::Context;
+use tracing::{error, info, warn};
+
+use super::Daemon;
+use crate::admin::Event;
+use crate::admin::protocol::Reloaded;
+use crate::config::{self, Server};
+use crate::discovery::Discovery;
+use crate::listen::Access;
+
+impl Daemon {
+    pub(super) fn reload_and_log(&self) -> anyhow::Result<Reloaded> {
+        let result =
+            self.apply_file().context("reload failed, and the old configuration stays in force");
+        match &result {
+            Ok(Reloaded { needs_restart, warnings }) => {
+                warnings.iter().for_each(|warning| warn!("{warning}"));
+                if !needs_restart.is_empty() {
+                    warn!("a restart is needed to change {}", needs_restart.join(", "));
+                }
+                info!("reloaded");
+                self.events.count(Event::Reloaded);
+            }
+            Err(error) => {
+                error!("{error:#}");
+                self.events.count(Event::ReloadFailed);
+            }
+        }
+        result
+    }
+
+    /// Everything that can fail comes before the first change.
+    fn apply_file(&self) -> anyhow::Result<Reloaded> {
+        let running = self.started_with.lock();
+        let mut config = config::load(self.path.as_deref(), &self.listen)?;
+        // The encrypted listeners stay until a restart, even if the file no longer has them.
+        config.server.identity = config.server.identity.or_else(|| running.identity.clone());
+        let access = Access::new(&config.server)?;
+        let registries = Discovery::registries(&config)?;
+        self.resolver.configure(&config, &self.network)?;
+        self.front.set_access(access);
+        self.discovery.configure(&self.resolver.routes(), registries, &self.knock);
+        self.log.set_level(config.server.log_level);
+        Ok(Reloaded {
+            needs_restart: needs_restart(&running, &config.server),
+            warnings: config.warnings,
+        })
+    }
+}
+
+fn needs_restart(old: &Server, new: &Server) -> Vec<String> {
+    let changes = [
+        ("listen", old.listen != new.listen),
+        ("listen-tls", old.listen_tls != new.listen_tls),
+        ("listen-https", old.listen_https != new.listen_https),
+        ("threads", old.threads != new.threads),
+        ("state-file", old.state_file != new.state_file),
+        ("control-socket", old.control_socket.at != new.control_socket.at),
+        ("metrics-listen", old.metrics_listen != new.metrics_listen),
+        ("log-format", old.log_format != new.log_format),
+    ];
+    changes.into_iter().filter(|(_, changed)| *changed).map(|(key, _)| key.to_owned()).collect()
+}
