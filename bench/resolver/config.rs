@@ -130,12 +130,15 @@ fn unbound(setup: &Setup, at: &Addresses) -> String {
     let stale = match setup.stale {
         Stale::Never => "",
         Stale::AtOnce => "serve-expired: yes",
+        // On its default timers it gives up on a slow upstream, and is late to see it recover.
         Stale::AfterTimeout => {
             "serve-expired: yes
             serve-expired-client-timeout: 500
             prefetch: yes
             infra-keep-probing: yes
-            infra-cache-max-rtt: 5000"
+            infra-cache-min-rtt: 3500
+            discard-timeout: 5000
+            infra-host-ttl: 5"
         }
     };
     format!(
