@@ -24,18 +24,13 @@ impl<T> Lineup<T> {
         T: Send,
     {
         let mut values = at_once(&resolvers, make).into_iter();
-        Self::new(resolvers, |_| {
-            values.next().expect("there is a value for each resolver")
-        })
+        Self::new(resolvers, |_| values.next().expect("there is a value for each resolver"))
     }
 
     pub fn then<'a, U>(&'a self, step: impl Fn(&'a T) -> Result<U>) -> Lineup<U> {
         let next = self.0.iter().map(|(resolver, value)| {
             let value = value.as_ref().map_err(String::clone);
-            (
-                resolver.clone(),
-                value.and_then(|value| step(value).map_err(reason)),
-            )
+            (resolver.clone(), value.and_then(|value| step(value).map_err(reason)))
         });
         Lineup(next.collect())
     }
@@ -46,14 +41,11 @@ impl<T> Lineup<T> {
 
     /// Those that are still in.
     pub fn values(&self) -> impl Iterator<Item = (&Resolver, &T)> {
-        self.0
-            .iter()
-            .filter_map(|(resolver, value)| Some((resolver, value.as_ref().ok()?)))
+        self.0.iter().filter_map(|(resolver, value)| Some((resolver, value.as_ref().ok()?)))
     }
 
     pub fn of(&self, program: Program) -> impl Iterator<Item = (&Resolver, &T)> {
-        self.values()
-            .filter(move |(resolver, _)| resolver.program == program)
+        self.values().filter(move |(resolver, _)| resolver.program == program)
     }
 }
 
@@ -66,9 +58,7 @@ pub fn interleave<S, T>(
 ) -> Vec<Lineup<Vec<T>>> {
     let mut results: Vec<_> = rows.iter().map(|row| row.map(|_| Vec::new())).collect();
     let servers = rows.iter().flat_map(|row| &row.0);
-    let mut order: Vec<_> = servers
-        .zip(results.iter_mut().flat_map(|row| &mut row.0))
-        .collect();
+    let mut order: Vec<_> = servers.zip(results.iter_mut().flat_map(|row| &mut row.0)).collect();
     for _ in 0..rounds {
         for ((_, server), (_, result)) in &mut order {
             let (Ok(server), Ok(turns)) = (server, &mut *result) else {
@@ -87,14 +77,8 @@ pub fn interleave<S, T>(
 /// Maps `items` with a thread for each.
 pub fn at_once<I: Sync, T: Send>(items: &[I], work: impl Fn(&I) -> T + Sync) -> Vec<T> {
     thread::scope(|scope| {
-        let threads: Vec<_> = items
-            .iter()
-            .map(|item| scope.spawn(|| work(item)))
-            .collect();
-        threads
-            .into_iter()
-            .map(|thread| thread.join().expect("a run does not panic"))
-            .collect()
+        let threads: Vec<_> = items.iter().map(|item| scope.spawn(|| work(item))).collect();
+        threads.into_iter().map(|thread| thread.join().expect("a run does not panic")).collect()
     })
 }
 

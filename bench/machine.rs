@@ -10,9 +10,7 @@ use nix::unistd::Pid;
 /// The cores this process was given, before it pinned itself.
 pub static CORES: LazyLock<Vec<usize>> = LazyLock::new(|| {
     let allowed = sched_getaffinity(THIS_THREAD).expect("a thread may read its own affinity");
-    (0..CpuSet::count())
-        .filter(|&core| allowed.is_set(core) == Ok(true))
-        .collect()
+    (0..CpuSet::count()).filter(|&core| allowed.is_set(core) == Ok(true)).collect()
 });
 
 /// Servers take cores from the front of [`CORES`], and the load takes the last one. Threads
@@ -29,19 +27,12 @@ pub fn describe() -> Result<String> {
     let cores = if is_virtual { "virtual cores" } else { "cores" };
     let gib = proc_bytes("meminfo", "MemTotal")? / f64::from(1 << 30);
     let kernel = fs::read_to_string("/proc/sys/kernel/osrelease")?;
-    Ok(format!(
-        "{cpu}, {} {cores}, {gib:.0} GiB, Linux {}",
-        CORES.len(),
-        kernel.trim()
-    ))
+    Ok(format!("{cpu}, {} {cores}, {gib:.0} GiB, Linux {}", CORES.len(), kernel.trim()))
 }
 
 /// A size from a `Key: 123 kB` line of a file in /proc.
 pub fn proc_bytes(file: &str, key: &str) -> Result<f64> {
-    Ok(proc_field(file, key)?
-        .trim_end_matches(" kB")
-        .parse::<f64>()?
-        * 1024.0)
+    Ok(proc_field(file, key)?.trim_end_matches(" kB").parse::<f64>()? * 1024.0)
 }
 
 const THIS_THREAD: Pid = Pid::from_raw(0);
@@ -49,8 +40,6 @@ const THIS_THREAD: Pid = Pid::from_raw(0);
 fn proc_field(file: &str, key: &str) -> Result<String> {
     let text = fs::read_to_string(format!("/proc/{file}"))?;
     let mut fields = text.lines().filter_map(|line| line.split_once(':'));
-    let (_, value) = fields
-        .find(|(name, _)| name.trim() == key)
-        .context(format!("no {key}"))?;
+    let (_, value) = fields.find(|(name, _)| name.trim() == key).context(format!("no {key}"))?;
     Ok(value.trim().to_owned())
 }

@@ -49,14 +49,10 @@ impl Name {
     /// The reverse of [`Self::query`], given the question section.
     pub fn from_question(question: &[u8]) -> Option<Self> {
         let ([_, letter, digits @ ..], rest) = question.split_first_chunk::<{ 1 + LABEL }>()?;
-        rest.strip_suffix(A_IN)
-            .filter(|domain| domain.eq_ignore_ascii_case(DOMAIN))?;
+        rest.strip_suffix(A_IN).filter(|domain| domain.eq_ignore_ascii_case(DOMAIN))?;
         let append = |number, &digit| Some(number * 10 + char::from(digit).to_digit(10)?);
         let kind = Kind::from_repr(letter.to_ascii_lowercase())?;
-        Some(Self {
-            kind,
-            number: digits.iter().try_fold(0, append)?,
-        })
+        Some(Self { kind, number: digits.iter().try_fold(0, append)? })
     }
 
     /// Asks for this name's A records. The ID is left at 0.
@@ -140,13 +136,7 @@ impl Kind {
 
 /// An EDNS query for the A records of any name.
 pub fn query_for(name: &str, recursion_desired: bool) -> Vec<u8> {
-    [
-        &header(recursion_desired)[..],
-        &crate::consul::wire_name(name),
-        A_IN,
-        OPT,
-    ]
-    .concat()
+    [&header(recursion_desired)[..], &crate::consul::wire_name(name), A_IN, OPT].concat()
 }
 
 fn header(recursion_desired: bool) -> [u8; HEADER] {

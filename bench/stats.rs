@@ -13,10 +13,7 @@ impl Sample {
     /// By nearest rank, so always a value that was measured.
     pub fn percentile(&self, percent: usize) -> f64 {
         let rank = (self.0.len() * percent).div_ceil(100);
-        self.0
-            .get(rank.saturating_sub(1))
-            .copied()
-            .unwrap_or(f64::NAN)
+        self.0.get(rank.saturating_sub(1)).copied().unwrap_or(f64::NAN)
     }
 
     pub fn median(&self) -> f64 {

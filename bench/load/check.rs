@@ -12,21 +12,14 @@ use crate::names::{Name, QUESTION};
 pub fn header(name: Name, reply: &[u8]) -> Result<()> {
     const QR_AND_TC: u8 = 0x82;
     let question = reply.get(QUESTION);
-    ensure!(
-        question == Some(&name.query()[QUESTION]),
-        "replied to another question"
-    );
+    ensure!(question == Some(&name.query()[QUESTION]), "replied to another question");
     ensure!(reply[2] & QR_AND_TC == 0x80, "sent a truncated reply");
     let rcode = reply[3] & 0xf;
     if rcode != name.kind.rcode() {
         bail!("replied {:?}", ResponseCode::from_low(rcode));
     }
     let answers = name.kind.answers();
-    ensure!(
-        reply[4..8] == [0, 1, 0, answers],
-        "gave {} of {answers} records",
-        reply[7]
-    );
+    ensure!(reply[4..8] == [0, 1, 0, answers], "gave {} of {answers} records", reply[7]);
     Ok(())
 }
 
@@ -34,10 +27,7 @@ pub fn header(name: Name, reply: &[u8]) -> Result<()> {
 pub fn records(name: Name, reply: &[u8]) -> Result<()> {
     let mut found = addresses(reply)?;
     found.sort();
-    ensure!(
-        found.into_iter().eq(name.addresses()),
-        "gave wrong addresses for {name}"
-    );
+    ensure!(found.into_iter().eq(name.addresses()), "gave wrong addresses for {name}");
     Ok(())
 }
 

@@ -25,11 +25,7 @@ pub enum Transport {
 
 pub enum Link {
     Udp(UdpSocket),
-    Tcp {
-        stream: TcpStream,
-        unread: Vec<u8>,
-        owes_ack: bool,
-    },
+    Tcp { stream: TcpStream, unread: Vec<u8>, owes_ack: bool },
 }
 
 /// Where replies land. All links share one, to stay within the processor's cache.
@@ -52,11 +48,7 @@ impl Link {
                     .context("did not accept a connection")?;
                 stream.set_nodelay(true)?;
                 stream.set_nonblocking(true)?;
-                Self::Tcp {
-                    stream,
-                    unread: Vec::new(),
-                    owes_ack: false,
-                }
+                Self::Tcp { stream, unread: Vec::new(), owes_ack: false }
             }
         })
     }
@@ -64,18 +56,14 @@ impl Link {
     pub fn send(&mut self, queries: &[[u8; QUERY_LEN]]) -> Result<()> {
         match self {
             Self::Udp(socket) => drop(socket.send(queries.as_flattened())?),
-            Self::Tcp {
-                stream, owes_ack, ..
-            } => {
+            Self::Tcp { stream, owes_ack, .. } => {
                 *owes_ack = false;
                 let mut frames = [[0; 2 + QUERY_LEN]; BURST];
                 for (frame, query) in frames.iter_mut().zip(queries) {
                     frame[1] = QUERY_LEN as u8;
                     frame[2..].copy_from_slice(query);
                 }
-                stream
-                    .write_all(frames[..queries.len()].as_flattened())
-                    .context(CLOSED)?;
+                stream.write_all(frames[..queries.len()].as_flattened()).context(CLOSED)?;
             }
         }
         Ok(())
@@ -89,23 +77,14 @@ impl Link {
     ) -> Result<()> {
         match self {
             Self::Udp(socket) => {
-                let mut slots = inbox
-                    .buffers
-                    .each_mut()
-                    .map(|buffer| [IoSliceMut::new(buffer)]);
+                let mut slots = inbox.buffers.each_mut().map(|buffer| [IoSliceMut::new(buffer)]);
                 let (fd, flags) = (socket.as_raw_fd(), MsgFlags::MSG_DONTWAIT);
                 match recvmmsg(fd, &mut inbox.headers, &mut slots, flags, None) {
                     Err(Errno::EAGAIN) => Ok(()),
-                    received => received?
-                        .flat_map(|message| message.iovs())
-                        .try_for_each(take),
+                    received => received?.flat_map(|message| message.iovs()).try_for_each(take),
                 }
             }
-            Self::Tcp {
-                stream,
-                unread,
-                owes_ack,
-            } => {
+            Self::Tcp { stream, unread, owes_ack } => {
                 let buffer = inbox.buffers.as_flattened_mut();
                 match stream.read(buffer) {
                     Err(error) if error.kind() == ErrorKind::WouldBlock => {

@@ -74,24 +74,14 @@ impl<T> Pacer<T> {
             epoll.add(&socket, EpollEvent::new(EpollFlags::EPOLLIN, index as u64))?;
             sockets.push(socket);
         }
-        Ok(Self {
-            sockets,
-            epoll,
-            wait,
-            exchanges: Vec::new(),
-            unanswered: 0,
-        })
+        Ok(Self { sockets, epoll, wait, exchanges: Vec::new(), unanswered: 0 })
     }
 
     fn send(&mut self, asked: T, mut query: Vec<u8>) -> Result<()> {
         let place = self.exchanges.len();
         set_id(&mut query, (place / SOURCE_PORTS).try_into()?);
         self.exchanges.reserve(1);
-        self.exchanges.push(Exchange {
-            asked,
-            sent: Instant::now(),
-            reply: None,
-        });
+        self.exchanges.push(Exchange { asked, sent: Instant::now(), reply: None });
         self.sockets[place % SOURCE_PORTS].send(&query)?;
         self.unanswered += 1;
         Ok(())
@@ -100,19 +90,16 @@ impl<T> Pacer<T> {
     fn receive(&mut self, until: Instant) -> Result<()> {
         let millis = match self.wait {
             Wait::Spin => 0,
-            Wait::Sleep => until
-                .saturating_duration_since(Instant::now())
-                .as_micros()
-                .div_ceil(1000),
+            Wait::Sleep => {
+                until.saturating_duration_since(Instant::now()).as_micros().div_ceil(1000)
+            }
         };
         let mut events = [EpollEvent::empty(); SOURCE_PORTS];
         let ready = match self.epoll.wait(&mut events, u16::try_from(millis)?) {
             Err(Errno::EINTR) => 0,
             ready => ready?,
         };
-        events[..ready]
-            .iter()
-            .try_for_each(|event| self.read(event.data() as usize))
+        events[..ready].iter().try_for_each(|event| self.read(event.data() as usize))
     }
 
     fn read(&mut self, socket: usize) -> Result<()> {
@@ -124,10 +111,7 @@ impl<T> Pacer<T> {
             && exchange.reply.is_none()
             && arrived - exchange.sent <= TIMEOUT
         {
-            exchange.reply = Some(Reply {
-                latency: arrived - exchange.sent,
-                wire: wire.to_vec(),
-            });
+            exchange.reply = Some(Reply { latency: arrived - exchange.sent, wire: wire.to_vec() });
             self.unanswered -= 1;
         }
         Ok(())

@@ -36,11 +36,7 @@ pub const PATIENCE: Duration = Duration::from_secs(1);
 impl Clients {
     pub fn connect(transport: Transport, server: SocketAddr) -> Result<Self> {
         let links = (0..SOURCE_PORTS).map(|_| Link::open(transport, server));
-        Ok(Self {
-            links: links.collect::<Result<_>>()?,
-            inbox: Inbox::default(),
-            bursts_sent: 0,
-        })
+        Ok(Self { links: links.collect::<Result<_>>()?, inbox: Inbox::default(), bursts_sent: 0 })
     }
 
     /// Asks for `names` until they or the time run out. A wrong reply is an error.
@@ -56,10 +52,7 @@ impl Clients {
                 flying.push_back(burst);
             }
             let Some(oldest) = flying.pop_front() else {
-                return Ok(Tally {
-                    elapsed: started.elapsed(),
-                    ..tally
-                });
+                return Ok(Tally { elapsed: started.elapsed(), ..tally });
             };
             self.collect(oldest, &mut tally)?;
         }
@@ -109,11 +102,7 @@ impl Tally {
     /// Refuses a tally whose losses would distort a figure.
     pub fn nearly_whole(self) -> Result<Self> {
         let Self { replies, lost, .. } = self;
-        ensure!(
-            lost * 100 < replies,
-            "left {lost} of {} queries unanswered",
-            replies + lost
-        );
+        ensure!(lost * 100 < replies, "left {lost} of {} queries unanswered", replies + lost);
         Ok(self)
     }
 }

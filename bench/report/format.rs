@@ -7,12 +7,7 @@ pub const MIB: f64 = 1024.0 * 1024.0;
 /// `1,234,567`
 pub fn count(value: f64) -> String {
     let digits = format!("{value:.0}");
-    let groups: Vec<_> = digits
-        .as_bytes()
-        .rchunks(3)
-        .rev()
-        .map(String::from_utf8_lossy)
-        .collect();
+    let groups: Vec<_> = digits.as_bytes().rchunks(3).rev().map(String::from_utf8_lossy).collect();
     groups.join(",")
 }
 

@@ -32,23 +32,11 @@ impl Report {
         fs::create_dir_all(scratch)?;
         fs::create_dir_all(&folder)?;
         let file = File::create(folder.join("results.md"))?;
-        let mut report = Self {
-            verdicts: Vec::new(),
-            folder,
-            file,
-            holdfast_failed: false,
-        };
+        let mut report = Self { verdicts: Vec::new(), folder, file, holdfast_failed: false };
 
-        let versions = options
-            .resolvers(Program::CACHES)
-            .into_iter()
-            .map(|resolver| {
-                format!(
-                    "{} {}",
-                    resolver.label,
-                    resolver.version().as_deref().unwrap_or("not found")
-                )
-            });
+        let versions = options.resolvers(Program::CACHES).into_iter().map(|resolver| {
+            format!("{} {}", resolver.label, resolver.version().as_deref().unwrap_or("not found"))
+        });
         report.write(&format!(
             "# Benchmark\n\n{}.\n{}.\nMedians of {} interleaved rounds of {} s.\n",
             machine::describe()?,
@@ -76,15 +64,11 @@ impl Report {
     /// A missed target is a result. A row that holdfast could not finish is an error.
     pub fn finish(mut self) -> Result<()> {
         if !self.verdicts.is_empty() {
-            self.verdicts
-                .insert(0, targets::HEAD.map(String::from).to_vec());
+            self.verdicts.insert(0, targets::HEAD.map(String::from).to_vec());
             self.write(&format!("## Targets\n\n{}", format::grid(&self.verdicts)))?;
         }
         eprintln!("Saved in {}", self.folder.display());
-        ensure!(
-            !self.holdfast_failed,
-            "holdfast failed a row: see the notes under the tables"
-        );
+        ensure!(!self.holdfast_failed, "holdfast failed a row: see the notes under the tables");
         Ok(())
     }
 

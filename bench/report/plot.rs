@@ -24,25 +24,14 @@ pub struct Band {
 
 impl Band {
     pub const fn new(label: &'static str, seconds: Range<f64>, shade: f64) -> Self {
-        Self {
-            label,
-            seconds,
-            shade,
-        }
+        Self { label, seconds, shade }
     }
 }
 
 /// Each case is a column of panels.
 pub fn draw(cases: &[(String, Lineup<Vec<Point>>)], bands: &[Band]) -> String {
-    let axis = TimeAxis {
-        bands,
-        end: bands.last().map_or(1.0, |band| band.seconds.end),
-    };
-    let rows = cases
-        .iter()
-        .map(|(_, lineup)| lineup.0.len())
-        .max()
-        .unwrap_or(0);
+    let axis = TimeAxis { bands, end: bands.last().map_or(1.0, |band| band.seconds.end) };
+    let rows = cases.iter().map(|(_, lineup)| lineup.0.len()).max().unwrap_or(0);
     let bottom = TOP + rows as f64 * (HEIGHT + GAP);
     let (width, height) = (LEFT + cases.len() as f64 * (WIDTH + GAP), bottom + 44.0);
     let mut svg = format!(
@@ -91,32 +80,20 @@ impl TimeAxis<'_> {
 
     fn heading(&self, title: &str) -> String {
         let labels = self.bands.iter().map(|Band { label, seconds, .. }| {
-            text(
-                self.x(seconds.start.midpoint(seconds.end)),
-                -8.0,
-                CENTRED,
-                label,
-            )
+            text(self.x(seconds.start.midpoint(seconds.end)), -8.0, CENTRED, label)
         });
         text(WIDTH / 2.0, -30.0, &format!("{CENTRED} {BOLD}"), title) + &labels.collect::<String>()
     }
 
     fn ticks(&self) -> String {
         let starts = self.bands.iter().map(|band| band.seconds.start);
-        starts
-            .map(|start| text(self.x(start), 16.0, CENTRED, &format!("{start} s")))
-            .collect()
+        starts.map(|start| text(self.x(start), 16.0, CENTRED, &format!("{start} s"))).collect()
     }
 
     fn panel(&self, points: &[Point]) -> String {
         let mut svg = String::new();
         for Band { seconds, shade, .. } in self.bands {
-            svg += &rect(
-                self.x(seconds.start)..self.x(seconds.end),
-                0.0..HEIGHT,
-                INK,
-                *shade,
-            );
+            svg += &rect(self.x(seconds.start)..self.x(seconds.end), 0.0..HEIGHT, INK, *shade);
         }
         for (latency, _) in GRID {
             svg += &rect(0.0..WIDTH, y(latency) - 0.5..y(latency) + 0.5, INK, 0.25);
@@ -130,12 +107,7 @@ impl TimeAxis<'_> {
                 [0.0, 1.0].map(|edge| self.x((bin_of(&bin[0]) + edge) * BIN_SECONDS));
             let failed = share(bin, |point| point.latency.is_infinite());
             if failed > 0.0 {
-                svg += &rect(
-                    left..right,
-                    HEIGHT - (failed * HEIGHT).max(2.0)..HEIGHT,
-                    FAILED,
-                    0.5,
-                );
+                svg += &rect(left..right, HEIGHT - (failed * HEIGHT).max(2.0)..HEIGHT, FAILED, 0.5);
             }
             if failed == 1.0 {
                 pen = 'M';
@@ -143,17 +115,12 @@ impl TimeAxis<'_> {
             }
             let answered = Sample::of(bin.iter().map(|p| p.latency).filter(|l| l.is_finite()));
             for (path, (percent, _)) in paths.iter_mut().zip(LINES) {
-                *path += &format!(
-                    "{pen}{left:.1} {:.1}H{right:.1}",
-                    y(answered.percentile(percent))
-                );
+                *path +=
+                    &format!("{pen}{left:.1} {:.1}H{right:.1}", y(answered.percentile(percent)));
             }
             pen = 'L';
         }
-        paths
-            .iter()
-            .zip(LINES)
-            .fold(svg, |svg, (path, (_, colour))| svg + &line(path, colour))
+        paths.iter().zip(LINES).fold(svg, |svg, (path, (_, colour))| svg + &line(path, colour))
     }
 }
 
@@ -175,12 +142,7 @@ fn legend() -> String {
         svg += &text(x + 26.0, 0.0, "", &format!("p{percent} of answers"));
     }
     svg + &rect(300.0..320.0, -10.0..2.0, FAILED, 0.5)
-        + &text(
-            326.0,
-            0.0,
-            "",
-            "share of queries that failed (full height: all)",
-        )
+        + &text(326.0, 0.0, "", "share of queries that failed (full height: all)")
 }
 
 const CENTRED: &str = "text-anchor='middle'";
@@ -195,10 +157,7 @@ fn text(x: f64, y: f64, style: &str, content: &str) -> String {
 }
 
 fn rect(x: Range<f64>, y: Range<f64>, colour: &str, opacity: f64) -> String {
-    let outline = format!(
-        "M{:.1} {:.1}H{:.1}V{:.1}H{0:.1}z",
-        x.start, y.start, x.end, y.end
-    );
+    let outline = format!("M{:.1} {:.1}H{:.1}V{:.1}H{0:.1}z", x.start, y.start, x.end, y.end);
     format!("<path d='{outline}' fill='{colour}' fill-opacity='{opacity}'/>\n")
 }
 

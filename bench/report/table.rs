@@ -21,11 +21,7 @@ pub struct Table {
 
 impl Table {
     pub fn new(title: impl Into<String>, caption: impl Into<String>) -> Self {
-        Self {
-            title: title.into(),
-            caption: caption.into(),
-            ..Self::default()
-        }
+        Self { title: title.into(), caption: caption.into(), ..Self::default() }
     }
 
     /// A resolver that has no figure gets a note that says why.
@@ -34,10 +30,7 @@ impl Table {
         for (resolver, value) in &values.0 {
             let cell = value.as_ref().map(&show).unwrap_or_else(|reason| {
                 self.holdfast_failed |= resolver.program == Program::Holdfast;
-                format!(
-                    "see note {}",
-                    self.note(format!("{} {reason}.", resolver.label))
-                )
+                format!("see note {}", self.note(format!("{} {reason}.", resolver.label)))
             });
             position_or_push(&mut self.columns, resolver.label.clone());
             cells.insert(resolver.label.clone(), cell);
@@ -70,10 +63,7 @@ impl fmt::Display for Table {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         let mut grid = vec![[&[String::new()], &self.columns[..]].concat()];
         for (label, cells) in &self.rows {
-            let cells = self
-                .columns
-                .iter()
-                .map(|c| cells.get(c).cloned().unwrap_or_default());
+            let cells = self.columns.iter().map(|c| cells.get(c).cloned().unwrap_or_default());
             grid.push([label.clone()].into_iter().chain(cells).collect());
         }
         writeln!(f, "## {}\n\n{}\n", self.title, self.caption)?;
@@ -81,18 +71,13 @@ impl fmt::Display for Table {
         if !self.notes.is_empty() {
             writeln!(f)?;
         }
-        self.notes
-            .iter()
-            .zip(1..)
-            .try_for_each(|(note, number)| writeln!(f, "{number}. {note}"))
+        self.notes.iter().zip(1..).try_for_each(|(note, number)| writeln!(f, "{number}. {note}"))
     }
 }
 
 fn position_or_push(list: &mut Vec<String>, item: String) -> usize {
-    list.iter()
-        .position(|listed| *listed == item)
-        .unwrap_or_else(|| {
-            list.push(item);
-            list.len() - 1
-        })
+    list.iter().position(|listed| *listed == item).unwrap_or_else(|| {
+        list.push(item);
+        list.len() - 1
+    })
 }

@@ -42,14 +42,8 @@ impl Setup {
         state_file: None,
         watch: None,
     };
-    pub const DISCOVERY: Self = Self {
-        discovery: true,
-        ..Self::PLAIN
-    };
-    pub const RESILIENT: Self = Self {
-        stale: Stale::AfterTimeout,
-        ..Self::DISCOVERY
-    };
+    pub const DISCOVERY: Self = Self { discovery: true, ..Self::PLAIN };
+    pub const RESILIENT: Self = Self { stale: Stale::AfterTimeout, ..Self::DISCOVERY };
 
     fn cache_mib(&self) -> u32 {
         self.cache_mib.unwrap_or(self.names / 256)
@@ -74,29 +68,16 @@ pub fn write(program: Program, setup: &Setup, at: &Addresses) -> (String, String
     match program {
         Program::Holdfast => (format!("--config {FILE}"), holdfast(setup, at)),
         Program::Unbound => (format!("-d -c {FILE}"), unbound(setup, at)),
-        Program::Dnsmasq => (
-            format!("--keep-in-foreground -C {FILE}"),
-            dnsmasq(setup, at),
-        ),
-        Program::Dnsdist => (
-            format!("--supervised --disable-syslog -C {FILE}"),
-            dnsdist(setup, at),
-        ),
+        Program::Dnsmasq => (format!("--keep-in-foreground -C {FILE}"), dnsmasq(setup, at)),
+        Program::Dnsdist => {
+            (format!("--supervised --disable-syslog -C {FILE}"), dnsdist(setup, at))
+        }
         Program::Bare => (format!("--respond {}", at.listen), String::new()),
     }
 }
 
-fn holdfast(
-    setup: &Setup,
-    &Addresses {
-        listen,
-        metrics,
-        upstream,
-    }: &Addresses,
-) -> String {
-    let Setup {
-        threads, discovery, ..
-    } = setup;
+fn holdfast(setup: &Setup, &Addresses { listen, metrics, upstream }: &Addresses) -> String {
+    let Setup { threads, discovery, .. } = setup;
     let cache_mib = setup.cache_mib();
     let line =
         |key, value: Option<String>| value.map_or(String::new(), |v| format!("{key} = '{v}'"));
@@ -177,20 +158,11 @@ fn unbound(setup: &Setup, at: &Addresses) -> String {
     )
 }
 
-fn dnsmasq(
-    setup: &Setup,
-    &Addresses {
-        listen, upstream, ..
-    }: &Addresses,
-) -> String {
+fn dnsmasq(setup: &Setup, &Addresses { listen, upstream, .. }: &Addresses) -> String {
     let (ip, port, records) = (listen.ip(), listen.port(), 3 * setup.entries());
     let upstream = format!("{}#{}", upstream.ip(), upstream.port());
     // It has no client timeout: a stale answer always goes out first.
-    let stale = if setup.stale == Stale::Never {
-        ""
-    } else {
-        "use-stale-cache=3600"
-    };
+    let stale = if setup.stale == Stale::Never { "" } else { "use-stale-cache=3600" };
     // Were it to drop root, the kernel would no longer end it with the benchmark.
     format!(
         "listen-address={ip}
@@ -213,20 +185,11 @@ fn dnsmasq(
     )
 }
 
-fn dnsdist(
-    setup: &Setup,
-    &Addresses {
-        listen, upstream, ..
-    }: &Addresses,
-) -> String {
+fn dnsdist(setup: &Setup, &Addresses { listen, upstream, .. }: &Addresses) -> String {
     let entries = setup.entries();
     // It serves stale answers only while its health checks fail. Otherwise they are turned off.
     let stale = setup.stale != Stale::Never;
-    let health = if stale {
-        "setStaleCacheEntriesTTL(3600)"
-    } else {
-        "upstream:setUp()"
-    };
+    let health = if stale { "setStaleCacheEntriesTTL(3600)" } else { "upstream:setUp()" };
     format!(
         "setSecurityPollSuffix('')
         setLocal('{listen}', {{maxInFlight = 64}})

@@ -24,13 +24,8 @@ pub enum Program {
 }
 
 impl Program {
-    pub const ALL: &[Self] = &[
-        Self::Holdfast,
-        Self::Unbound,
-        Self::Dnsmasq,
-        Self::Dnsdist,
-        Self::Bare,
-    ];
+    pub const ALL: &[Self] =
+        &[Self::Holdfast, Self::Unbound, Self::Dnsmasq, Self::Dnsdist, Self::Bare];
     pub const CACHES: &[Self] = Self::ALL.split_at(4).0;
     pub const PEERS: &[Self] = Self::CACHES.split_at(1).1;
 }
@@ -68,24 +63,14 @@ impl Resolver {
             _ if in_sbin.exists() => in_sbin,
             _ => name.into(),
         };
-        Self {
-            program,
-            label,
-            binary,
-        }
+        Self { program, label, binary }
     }
 
     pub fn version(&self) -> Option<String> {
-        let flag = if self.program == Program::Unbound {
-            "-V"
-        } else {
-            "--version"
-        };
+        let flag = if self.program == Program::Unbound { "-V" } else { "--version" };
         let output = Command::new(&self.binary).arg(flag).output().ok()?;
         let text = String::from_utf8(output.stdout).ok()?;
         let mut words = text.split_whitespace();
-        words
-            .find(|word| word.starts_with(|c: char| c.is_ascii_digit()))
-            .map(str::to_owned)
+        words.find(|word| word.starts_with(|c: char| c.is_ascii_digit())).map(str::to_owned)
     }
 }

@@ -34,9 +34,7 @@ impl Process {
         let mut times = Vec::new();
         for task in fs::read_dir(format!("/proc/{}/task", self.pid()))? {
             let schedstat = fs::read_to_string(task?.path().join("schedstat"))?;
-            times.push(Duration::from_nanos(
-                schedstat.split(' ').next().unwrap_or("").parse()?,
-            ));
+            times.push(Duration::from_nanos(schedstat.split(' ').next().unwrap_or("").parse()?));
         }
         times.sort_by(|a, b| b.cmp(a));
         Ok(times)
@@ -55,10 +53,7 @@ impl Process {
         let asked = Instant::now();
         kill(self.pid(), Signal::SIGTERM)?;
         while self.0.try_wait()?.is_none() {
-            ensure!(
-                asked.elapsed() < Duration::from_secs(30),
-                "did not exit on SIGTERM"
-            );
+            ensure!(asked.elapsed() < Duration::from_secs(30), "did not exit on SIGTERM");
             thread::sleep(Duration::from_millis(1));
         }
         Ok(asked.elapsed())

@@ -25,42 +25,20 @@ pub struct Server {
 impl Server {
     /// Returns once the resolver answers. It gets one core for each of its threads.
     pub fn start(resolver: &Resolver, setup: &Setup, upstream: SocketAddr) -> Result<Self> {
-        let at = Addresses {
-            listen: free_address()?,
-            metrics: free_address()?,
-            upstream,
-        };
+        let at = Addresses { listen: free_address()?, metrics: free_address()?, upstream };
         let (arguments, text) = config::write(resolver.program, setup, &at);
         let folder = TempDir::new_in(env!("CARGO_TARGET_TMPDIR"))?;
         fs::write(folder.path().join(config::FILE), text)?;
         let log = File::create(folder.path().join(LOG))?;
 
-        let cores: Vec<_> = machine::CORES[..setup.threads]
-            .iter()
-            .map(usize::to_string)
-            .collect();
-        let binary = resolver
-            .binary
-            .canonicalize()
-            .unwrap_or_else(|_| resolver.binary.clone());
+        let cores: Vec<_> = machine::CORES[..setup.threads].iter().map(usize::to_string).collect();
+        let binary = resolver.binary.canonicalize().unwrap_or_else(|_| resolver.binary.clone());
         let mut command = tethered("taskset");
-        command
-            .args(["--cpu-list", &cores.join(",")])
-            .arg(binary)
-            .args(arguments.split(' '));
-        command
-            .current_dir(&folder)
-            .stdin(Stdio::null())
-            .stdout(log.try_clone()?)
-            .stderr(log);
+        command.args(["--cpu-list", &cores.join(",")]).arg(binary).args(arguments.split(' '));
+        command.current_dir(&folder).stdin(Stdio::null()).stdout(log.try_clone()?).stderr(log);
 
         let process = Process(command.spawn().context("cannot run setpriv")?);
-        let mut server = Self {
-            address: at.listen,
-            process,
-            command,
-            folder,
-        };
+        let mut server = Self { address: at.listen, process, command, folder };
         server.await_reply()?;
         Ok(server)
     }
@@ -81,15 +59,9 @@ impl Server {
         while load::ask(self.address, &query, Duration::from_millis(100)).is_err() {
             if self.process.0.try_wait()?.is_some() {
                 let log = fs::read_to_string(self.folder().join(LOG))?;
-                bail!(
-                    "exited at start: {}",
-                    log.split_whitespace().collect::<Vec<_>>().join(" ")
-                );
+                bail!("exited at start: {}", log.split_whitespace().collect::<Vec<_>>().join(" "));
             }
-            ensure!(
-                started.elapsed() < Duration::from_secs(30),
-                "did not start to answer"
-            );
+            ensure!(started.elapsed() < Duration::from_secs(30), "did not start to answer");
             thread::sleep(Duration::from_millis(2));
         }
         Ok(())
@@ -102,8 +74,5 @@ const LOG: &str = "log";
 fn free_address() -> Result<SocketAddr> {
     let candidates = (0..100).map(|_| (Ipv4Addr::LOCALHOST, rand::random_range(10_000..32_000)));
     let is_free = |at: &SocketAddr| UdpSocket::bind(at).is_ok() && TcpListener::bind(at).is_ok();
-    candidates
-        .map(SocketAddr::from)
-        .find(is_free)
-        .context("no free port")
+    candidates.map(SocketAddr::from).find(is_free).context("no free port")
 }

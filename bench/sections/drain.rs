@@ -19,17 +19,12 @@ use crate::stats::share;
 
 pub fn run(options: &Options) -> Table {
     let mut resolvers = options.resolvers(&[Program::Holdfast, Program::Unbound]);
-    for (place, mut build) in options
-        .resolvers(&[Program::Holdfast])
-        .into_iter()
-        .enumerate()
-    {
+    for (place, mut build) in options.resolvers(&[Program::Holdfast]).into_iter().enumerate() {
         build.label += WATCHING;
         resolvers.insert(place, build);
     }
-    let cases = at_once(&[0, 30], |&ttl| {
-        (ttl, Lineup::at_once(resolvers.clone(), |r| drain(r, ttl)))
-    });
+    let cases =
+        at_once(&[0, 30], |&ttl| (ttl, Lineup::at_once(resolvers.clone(), |r| drain(r, ttl))));
 
     let caption = format!(
         "{DRAINED} of {MEMBERS} members leave over {} s, while clients ask {RATE} times a second.",
@@ -40,20 +35,10 @@ pub fn run(options: &Options) -> Table {
         let mut row = |label, show, figure: fn(&Run) -> f64| {
             table.figures(&format!("TTL {ttl}: {label}"), &runs, show, figure);
         };
-        row("answers naming a drained member", format::percent, |run| {
-            run.naming_drained
-        });
-        row(
-            "failed, or short of a live member",
-            format::percent,
-            |run| run.incomplete,
-        );
-        row("DNS queries to the registry", format::count, |run| {
-            run.requests.dns as f64
-        });
-        row("HTTP requests to the registry", format::count, |run| {
-            run.requests.http as f64
-        });
+        row("answers naming a drained member", format::percent, |run| run.naming_drained);
+        row("failed, or short of a live member", format::percent, |run| run.incomplete);
+        row("DNS queries to the registry", format::count, |run| run.requests.dns as f64);
+        row("HTTP requests to the registry", format::count, |run| run.requests.http as f64);
     }
     table
 }
@@ -79,44 +64,26 @@ fn drain(resolver: &Resolver, ttl: u32) -> Result<Run> {
     (0..MEMBERS)
         .for_each(|member| consul.register(SERVICE, Member::new(node(member), address(member))));
     let watch = resolver.label.ends_with(WATCHING).then_some(consul.http);
-    let setup = Setup {
-        watch,
-        ..Setup::RESILIENT
-    };
+    let setup = Setup { watch, ..Setup::RESILIENT };
     let server = Server::start(resolver, &setup, consul.dns)?;
 
     let query = names::query_for(&format!("{SERVICE}.service.consul"), true);
     let count = (DRAINING + 2 * MARGIN).as_secs() as usize * RATE as usize;
     let (exchanges, left) = thread::scope(|scope| {
         let leaving = scope.spawn(|| deregister_in_turn(&consul));
-        let exchanges = paced::run(
-            server.address,
-            RATE,
-            Wait::Sleep,
-            iter::repeat_n(((), query), count),
-        );
-        (
-            exchanges,
-            leaving.join().expect("deregistering does not panic"),
-        )
+        let exchanges =
+            paced::run(server.address, RATE, Wait::Sleep, iter::repeat_n(((), query), count));
+        (exchanges, leaving.join().expect("deregistering does not panic"))
     });
 
     let verdicts: Vec<_> = exchanges?
         .into_iter()
         .map(|exchange| {
-            let named = exchange
-                .reply
-                .and_then(|reply| check::addresses(&reply.wire).ok());
+            let named = exchange.reply.and_then(|reply| check::addresses(&reply.wire).ok());
             let named = named.unwrap_or_default();
             let gone = left.partition_point(|&left| left < exchange.sent) as u8;
-            let lasting = named
-                .iter()
-                .filter(|&&named| named >= address(DRAINED))
-                .count();
-            (
-                named.iter().any(|&named| named < address(gone)),
-                lasting < (MEMBERS - DRAINED).into(),
-            )
+            let lasting = named.iter().filter(|&&named| named >= address(DRAINED)).count();
+            (named.iter().any(|&named| named < address(gone)), lasting < (MEMBERS - DRAINED).into())
         })
         .collect();
     Ok(Run {
@@ -129,11 +96,7 @@ fn drain(resolver: &Resolver, ttl: u32) -> Result<Run> {
 /// Returns when each member left.
 fn deregister_in_turn(consul: &Consul) -> Vec<Instant> {
     let deregister = |member| {
-        thread::sleep(if member == 0 {
-            MARGIN
-        } else {
-            DRAINING / u32::from(DRAINED - 1)
-        });
+        thread::sleep(if member == 0 { MARGIN } else { DRAINING / u32::from(DRAINED - 1) });
         consul.deregister(SERVICE, &node(member));
         Instant::now()
     };

@@ -54,10 +54,7 @@ pub fn time_hits(rig: &Rig, names: impl Iterator<Item = Name>) -> Result<Vec<Hit
     let queries = names.map(|name| (name, name.query().to_vec()));
     let exchanges = paced::run(rig.server.address, RATE, Wait::Spin, queries)?;
     let forwarded = rig.upstream.queries() - forwarded;
-    ensure!(
-        forwarded == 0,
-        "forwarded {forwarded} queries for names it had been given"
-    );
+    ensure!(forwarded == 0, "forwarded {forwarded} queries for names it had been given");
 
     let mut hits = Vec::new();
     for paced::Exchange { asked, sent, reply } in exchanges {

@@ -39,10 +39,7 @@ pub fn flood(options: &Options) -> Table {
     const CACHE_MIB: u32 = 16;
     const FLOOD: u32 = 400_000;
 
-    let setup = Setup {
-        cache_mib: Some(CACHE_MIB),
-        ..Setup::PLAIN
-    };
+    let setup = Setup { cache_mib: Some(CACHE_MIB), ..Setup::PLAIN };
     let resolvers = options.resolvers(&[Program::Holdfast, Program::Unbound]);
     let sizes = Lineup::new(resolvers, |resolver| {
         let rig = Rig::start(resolver, &setup)?.filled(FLOOD)?;
@@ -57,9 +54,8 @@ pub fn flood(options: &Options) -> Table {
     table.figures("Resident at the start", &sizes, mebibytes, |size| size.0);
     table.figures("Resident at the peak", &sizes, mebibytes, |size| size.1);
     let label = "Growth in a flood, against the cache size";
-    let growth = table.figures(label, &sizes, times, |(idle, peak)| {
-        (peak - idle) / (f64::from(CACHE_MIB) * MIB)
-    });
+    let growth = table
+        .figures(label, &sizes, times, |(idle, peak)| (peak - idle) / (f64::from(CACHE_MIB) * MIB));
     table.target(label, &growth, AtMost(1.25), times);
     table
 }

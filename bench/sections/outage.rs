@@ -38,10 +38,7 @@ pub fn run(options: &Options, report: &mut Report) -> Result<()> {
     let svg = plot::draw(&columns, &PHASES.map(|(band, _)| band));
     let path = report.add_picture("Latency through the outage", "outage.svg", &svg)?;
     if options.publish_plot {
-        fs::copy(
-            path,
-            concat!(env!("CARGO_MANIFEST_DIR"), "/docs/outage.svg"),
-        )?;
+        fs::copy(path, concat!(env!("CARGO_MANIFEST_DIR"), "/docs/outage.svg"))?;
     }
     Ok(())
 }
@@ -83,12 +80,10 @@ fn measure(resolver: &Resolver, kind: Kind) -> Result<Run> {
     let rig = Rig::start(resolver, &Setup::RESILIENT)?;
     // Zipf's law, and one seed, so that every resolver hears the same questions.
     let popularity = WeightedIndex::new((1..=SERVICES).map(|rank| 1.0 / f64::from(rank)))?;
-    let names = popularity
-        .sample_iter(SmallRng::seed_from_u64(0))
-        .map(|rank| kind.name(rank as u32));
-    let queries = names
-        .map(|name| (name, name.query().to_vec()))
-        .take(BACK.end as usize * RATE as usize);
+    let names =
+        popularity.sample_iter(SmallRng::seed_from_u64(0)).map(|rank| kind.name(rank as u32));
+    let queries =
+        names.map(|name| (name, name.query().to_vec())).take(BACK.end as usize * RATE as usize);
 
     let before = rig.upstream.queries();
     rig.upstream.set_delay(USUAL_DELAY);
@@ -103,13 +98,9 @@ fn measure(resolver: &Resolver, kind: Kind) -> Result<Run> {
         });
         paced::run(rig.server.address, RATE, Wait::Sleep, queries)
     })?;
-    let queries = exchanges
-        .iter()
-        .map(|exchange| Query::new(exchange, started, rig.upstream.started()));
-    Ok(Run {
-        queries: queries.collect(),
-        forwarded: rig.upstream.queries() - before,
-    })
+    let queries =
+        exchanges.iter().map(|exchange| Query::new(exchange, started, rig.upstream.started()));
+    Ok(Run { queries: queries.collect(), forwarded: rig.upstream.queries() - before })
 }
 
 fn tabulate(ttl: &str, runs: &Lineup<Run>) -> Table {
@@ -131,12 +122,7 @@ fn tabulate(ttl: &str, runs: &Lineup<Run>) -> Table {
     shares("Failed, once the upstream was back", BACK, Query::failed);
     let label = "Failures for a name answered before";
     let let_down = table.figures(label, runs, count, Run::let_down);
-    table.target(
-        &format!("{title}: known names failed"),
-        &let_down,
-        AtMost(0.0),
-        count,
-    );
+    table.target(&format!("{title}: known names failed"), &let_down, AtMost(0.0), count);
 
     let mut latency = |label, phase: Range<f64>, rank| {
         table.figures(label, runs, time, |run| {
@@ -152,12 +138,7 @@ fn tabulate(ttl: &str, runs: &Lineup<Run>) -> Table {
     latency("… while silent", SILENT, 99);
     // A failure costs its client the whole timeout at worst, which keeps the ratio finite.
     let p99 = p99.map(|p99| p99.min(paced::TIMEOUT.as_secs_f64()));
-    table.against_peer(
-        &format!("{title}: p99"),
-        &p99,
-        Program::Unbound,
-        AtMost(0.1),
-    );
+    table.against_peer(&format!("{title}: p99"), &p99, Program::Unbound, AtMost(0.1));
 
     table.figures("Upstream queries", runs, count, |run| run.forwarded as f64);
     table.figures("Recovery to a fresh answer", runs, time, Run::recovery);
@@ -170,9 +151,7 @@ impl Run {
     }
 
     fn during(&self, phase: Range<f64>) -> impl Iterator<Item = &Query> {
-        self.queries
-            .iter()
-            .filter(move |query| phase.contains(&query.point.at))
+        self.queries.iter().filter(move |query| phase.contains(&query.point.at))
     }
 
     fn let_down(&self) -> f64 {
@@ -187,10 +166,7 @@ impl Run {
     }
 
     fn recovery(&self) -> f64 {
-        let fresh = self
-            .queries
-            .iter()
-            .filter(|query| query.dated >= Some(BACK.start));
+        let fresh = self.queries.iter().filter(|query| query.dated >= Some(BACK.start));
         fresh.map(Query::answered).fold(f64::INFINITY, f64::min) - BACK.start
     }
 }
@@ -201,21 +177,11 @@ impl Query {
         let answer = exchange.reply.as_ref().and_then(|reply| {
             check::header(exchange.asked, &reply.wire).ok()?;
             let address = *check::addresses(&reply.wire).ok()?.first()?;
-            Some((
-                reply.latency.as_secs_f64(),
-                seconds(upstream_started + date_of(address)),
-            ))
+            Some((reply.latency.as_secs_f64(), seconds(upstream_started + date_of(address))))
         });
         let (latency, dated) = answer.unzip();
-        let point = Point {
-            at: seconds(exchange.sent),
-            latency: latency.unwrap_or(f64::INFINITY),
-        };
-        Self {
-            service: exchange.asked.number,
-            point,
-            dated,
-        }
+        let point = Point { at: seconds(exchange.sent), latency: latency.unwrap_or(f64::INFINITY) };
+        Self { service: exchange.asked.number, point, dated }
     }
 
     fn failed(&self) -> bool {
@@ -231,7 +197,6 @@ impl Query {
         // The golden ratio scatters the moments evenly, among popular services too.
         let offset = f64::from(self.service + 1) * std::f64::consts::GOLDEN_RATIO;
         let version = |at: f64| (at / CHANGE_EVERY + offset).floor();
-        self.dated
-            .is_some_and(|dated| version(dated) < version(self.point.at))
+        self.dated.is_some_and(|dated| version(dated) < version(self.point.at))
     }
 }

@@ -24,11 +24,7 @@ impl Rig {
     pub fn start(resolver: &Resolver, setup: &Setup) -> Result<Self> {
         let upstream = Upstream::start()?;
         let server = Server::start(resolver, setup, upstream.address)?;
-        Ok(Self {
-            idle_bytes: server.process.resident_bytes()?,
-            server,
-            upstream,
-        })
+        Ok(Self { idle_bytes: server.process.resident_bytes()?, server, upstream })
     }
 
     /// Asks for each of the first `count` names, and again if any query was lost.

@@ -18,82 +18,39 @@ pub const PLAIN: Work = Work {
 };
 
 /// Without the bare responder.
-pub const CACHED: Work = Work {
-    programs: Program::CACHES,
-    ..PLAIN
-};
+pub const CACHED: Work = Work { programs: Program::CACHES, ..PLAIN };
 
-pub const ONE_THREAD: Work = Work {
-    label: "One thread",
-    programs: &[Program::Holdfast],
-    ..PLAIN
-};
+pub const ONE_THREAD: Work = Work { label: "One thread", programs: &[Program::Holdfast], ..PLAIN };
 
-pub const TWO_THREADS: Work = Work {
-    label: "Two threads",
-    setup: Setup {
-        threads: 2,
-        ..Setup::PLAIN
-    },
-    ..ONE_THREAD
-};
+pub const TWO_THREADS: Work =
+    Work { label: "Two threads", setup: Setup { threads: 2, ..Setup::PLAIN }, ..ONE_THREAD };
 
 pub const NO_METRICS: Work = Work {
     label: "The same, metrics off",
-    setup: Setup {
-        metrics: false,
-        ..Setup::PLAIN
-    },
+    setup: Setup { metrics: false, ..Setup::PLAIN },
     ..ONE_THREAD
 };
 
-pub const DISCOVERY: Work = Work {
-    label: "The same, discovery zone",
-    setup: Setup::DISCOVERY,
-    ..ONE_THREAD
-};
+pub const DISCOVERY: Work =
+    Work { label: "The same, discovery zone", setup: Setup::DISCOVERY, ..ONE_THREAD };
 
-pub const DNSPERF: Work = Work {
-    label: "The same, by dnsperf",
-    by_dnsperf: true,
-    ..PLAIN
-};
+pub const DNSPERF: Work = Work { label: "The same, by dnsperf", by_dnsperf: true, ..PLAIN };
 
-pub const CNAME: Work = Work {
-    label: "CNAME + A",
-    kind: Kind::Alias,
-    ..CACHED
-};
+pub const CNAME: Work = Work { label: "CNAME + A", kind: Kind::Alias, ..CACHED };
 
-pub const NXDOMAIN: Work = Work {
-    label: "NXDOMAIN",
-    kind: Kind::Missing,
-    ..CACHED
-};
+pub const NXDOMAIN: Work = Work { label: "NXDOMAIN", kind: Kind::Missing, ..CACHED };
 
 pub const STALE: Work = Work {
     label: "Stale in a known outage",
     kind: Kind::Brief,
     path: Path::Stale,
-    setup: Setup {
-        stale: Stale::AtOnce,
-        ..Setup::PLAIN
-    },
+    setup: Setup { stale: Stale::AtOnce, ..Setup::PLAIN },
     ..CACHED
 };
 
-pub const FLEET: Work = Work {
-    label: "240 A records",
-    kind: Kind::Fleet,
-    names: 100,
-    ..CACHED
-};
+pub const FLEET: Work = Work { label: "240 A records", kind: Kind::Fleet, names: 100, ..CACHED };
 
-pub const TCP: Work = Work {
-    label: "Pipelined TCP hits",
-    transport: Transport::Tcp,
-    ..CACHED
-};
+pub const TCP: Work = Work { label: "Pipelined TCP hits", transport: Transport::Tcp, ..CACHED };
 
 pub const TTL_ZERO: Work = Work {
     label: "Misses on TTL 0",
@@ -103,21 +60,10 @@ pub const TTL_ZERO: Work = Work {
     ..CACHED
 };
 
-pub const NEW_NAMES: Work = Work {
-    label: "Misses on new names",
-    path: Path::New,
-    ..CACHED
-};
+pub const NEW_NAMES: Work = Work { label: "Misses on new names", path: Path::New, ..CACHED };
 
 /// [`PLAIN`] with another number of names.
 pub fn plain(names: u32) -> Work {
-    let setup = Setup {
-        names,
-        ..Setup::PLAIN
-    };
-    Work {
-        names,
-        setup,
-        ..PLAIN
-    }
+    let setup = Setup { names, ..Setup::PLAIN };
+    Work { names, setup, ..PLAIN }
 }

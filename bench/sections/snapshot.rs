@@ -59,11 +59,7 @@ struct Run {
 }
 
 fn measure(build: &Resolver, held: u32) -> Result<Run> {
-    let setup = Setup {
-        names: held,
-        state_file: Some(STATE_FILE),
-        ..Setup::PLAIN
-    };
+    let setup = Setup { names: held, state_file: Some(STATE_FILE), ..Setup::PLAIN };
     // Filling the cache uses up part of the minute until the first save.
     let mut rig = Rig::start(build, &setup)?.filled(held)?;
     let file = rig.server.folder().join(STATE_FILE);
@@ -88,14 +84,7 @@ fn measure(build: &Resolver, held: u32) -> Result<Run> {
     let names = Kind::Plain.at_random(held).take(SCATTERED);
     let times = names.map(cached).collect::<Result<Vec<_>>>()?;
     let (first_answer, loaded) = (times[0], times[SCATTERED - 1]);
-    Ok(Run {
-        file_bytes,
-        between,
-        during,
-        exit,
-        first_answer,
-        loaded,
-    })
+    Ok(Run { file_bytes, between, during, exit, first_answer, loaded })
 }
 
 /// Also returns when the new file was being written.
@@ -106,9 +95,7 @@ fn hits_until_saved(rig: &Rig, held: u32, file: &Path) -> Result<(Vec<Hit>, Rang
     let names = seconds.flat_map(|_| Kind::Plain.at_random(held).take(RATE as usize));
     let hits = time_hits(rig, names)?;
 
-    let end = modified()
-        .filter(|&end| Some(end) != before)
-        .context("saved nothing in 90 s")?;
+    let end = modified().filter(|&end| Some(end) != before).context("saved nothing in 90 s")?;
     let start = fs::metadata(file)?.created().unwrap_or(end);
     let now = Instant::now();
     Ok((hits, now - start.elapsed()?..now - end.elapsed()?))
@@ -119,10 +106,7 @@ fn await_cached(rig: &Rig, name: Name, started: Instant) -> Result<Duration> {
     let query = names::query_for(&name.to_string(), false);
     let is_right = |reply: Vec<u8>| check::records(name, &reply).is_ok();
     while !load::ask(rig.server.address, &query, PATIENCE).is_ok_and(is_right) {
-        ensure!(
-            started.elapsed() < Duration::from_secs(30),
-            "did not load {name}"
-        );
+        ensure!(started.elapsed() < Duration::from_secs(30), "did not load {name}");
         thread::sleep(Duration::from_millis(2));
     }
     Ok(started.elapsed())

@@ -35,9 +35,7 @@ pub fn million(options: &Options) -> Table {
     let mut resident = row.benches.then(bytes);
     resident.0.retain(|(resolver, _)| resolver.program != Bare);
     let label = "Resident bytes per entry, idle size included";
-    let each = table.figures(label, &resident, count, |all| {
-        all / f64::from(options.names)
-    });
+    let each = table.figures(label, &resident, count, |all| all / f64::from(options.names));
     table.target(label, &each, AtMost(400.0), count);
     table
 }

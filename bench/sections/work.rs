@@ -69,11 +69,7 @@ pub fn measure<const N: usize>(works: [Work; N], options: &Options) -> [Row; N] 
     let mut rows = benches.into_iter().zip(turns);
     works.map(|Work { label, .. }| {
         let (benches, turns) = rows.next().expect("there is a row for each work");
-        Row {
-            label,
-            benches,
-            turns,
-        }
+        Row { label, benches, turns }
     })
 }
 
@@ -94,11 +90,7 @@ impl Bench {
             let mut clients = Clients::connect(work.transport, rig.server.address)?;
             let _ = clients.ask(work.kind.at_random(work.names), Duration::from_secs(3));
         }
-        Ok(Self {
-            rig,
-            work,
-            asked: Cell::new(0),
-        })
+        Ok(Self { rig, work, asked: Cell::new(0) })
     }
 
     fn turn(&self, time: Duration) -> Result<Turn> {
@@ -123,23 +115,13 @@ impl Bench {
             Path::Stale => true,
             Path::Refetch | Path::New => share > 0.99,
         };
-        ensure!(
-            as_meant,
-            "asked its upstream for {} of its answers",
-            format::percent(share)
-        );
+        ensure!(as_meant, "asked its upstream for {} of its answers", format::percent(share));
         let hits_forwarded = if work.path == Path::Hit { forwarded } else { 0 };
-        Ok(Turn {
-            tally,
-            cpu,
-            hits_forwarded,
-        })
+        Ok(Turn { tally, cpu, hits_forwarded })
     }
 
     fn names(&self) -> Box<dyn Iterator<Item = Name> + '_> {
-        let Work {
-            kind, names, path, ..
-        } = self.work;
+        let Work { kind, names, path, .. } = self.work;
         let numbers = std::iter::repeat_with(|| self.asked.replace(self.asked.get() + 1));
         match path {
             Path::Hit | Path::Stale => Box::new(kind.at_random(names)),

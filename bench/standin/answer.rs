@@ -99,8 +99,7 @@ fn records(name: Name, now: impl Fn() -> Duration, reply: &mut Vec<u8>) {
         }
         Kind::Plain | Kind::Fleet | Kind::Brief | Kind::Uncached => {}
     }
-    name.addresses()
-        .for_each(|address| record(reply, owner, A, ttl, &address.octets()));
+    name.addresses().for_each(|address| record(reply, owner, A, ttl, &address.octets()));
 }
 
 #[inline]

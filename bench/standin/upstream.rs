@@ -53,11 +53,7 @@ impl Upstream {
 
     /// How many different ports the queries have come from.
     pub fn source_ports(&self) -> usize {
-        self.shared
-            .ports
-            .iter()
-            .filter(|seen| seen.load(Relaxed))
-            .count()
+        self.shared.ports.iter().filter(|seen| seen.load(Relaxed)).count()
     }
 }
 
@@ -95,11 +91,7 @@ impl Shared {
     }
 
     fn accept(self: Arc<Self>, listener: TcpListener) {
-        for stream in listener
-            .incoming()
-            .flatten()
-            .take_while(|_| self.running.load(Relaxed))
-        {
+        for stream in listener.incoming().flatten().take_while(|_| self.running.load(Relaxed)) {
             let shared = self.clone();
             thread::spawn(move || shared.serve_tcp(stream));
         }

@@ -39,14 +39,7 @@ pub struct Member {
 impl Member {
     pub fn new(node: impl ToString, address: impl ToString) -> Self {
         let (node, address) = (node.to_string(), address.to_string());
-        Self {
-            node,
-            address,
-            port: 8080,
-            tags: Vec::new(),
-            passing: true,
-            weight: 1,
-        }
+        Self { node, address, port: 8080, tags: Vec::new(), passing: true, weight: 1 }
     }
 }
 
@@ -61,11 +54,8 @@ impl Consul {
     pub fn start() -> io::Result<Self> {
         let (udp, tcp) = bind_udp_and_tcp()?;
         let api = TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?;
-        let consul = Self {
-            dns: udp.local_addr()?,
-            http: api.local_addr()?,
-            agent: Arc::default(),
-        };
+        let consul =
+            Self { dns: udp.local_addr()?, http: api.local_addr()?, agent: Arc::default() };
         let [over_udp, over_tcp, over_http] = [(); 3].map(|()| consul.agent.clone());
         thread::spawn(move || over_udp.serve_udp(udp));
         thread::spawn(move || over_tcp.accept(tcp, Agent::serve_tcp));
@@ -75,9 +65,7 @@ impl Consul {
 
     /// Adds a member, or replaces the one on the same node.
     pub fn register(&self, service: &str, member: Member) {
-        self.edit(service, |members| {
-            drop(members.insert(member.node.clone(), member))
-        });
+        self.edit(service, |members| drop(members.insert(member.node.clone(), member)));
     }
 
     pub fn deregister(&self, service: &str, node: &str) {
@@ -86,9 +74,7 @@ impl Consul {
 
     /// Changes a member's health, weight or anything else.
     pub fn update(&self, service: &str, node: &str, change: impl FnOnce(&mut Member)) {
-        self.edit(service, |members| {
-            change(members.get_mut(node).expect("node is registered"))
-        });
+        self.edit(service, |members| change(members.get_mut(node).expect("node is registered")));
     }
 
     /// Consul's `service_ttl` and `node_ttl`, which are 0 by default.
@@ -178,27 +164,14 @@ impl Agent {
     /// The state once the agent is not frozen, or an error once it has stopped.
     fn awake(&self) -> io::Result<MutexGuard<'_, State>> {
         let mut state = self.state.lock();
-        self.changed
-            .wait_while(&mut state, |state| state.frozen && !state.stopped);
-        if state.stopped {
-            Err(io::ErrorKind::ConnectionAborted.into())
-        } else {
-            Ok(state)
-        }
+        self.changed.wait_while(&mut state, |state| state.frozen && !state.stopped);
+        if state.stopped { Err(io::ErrorKind::ConnectionAborted.into()) } else { Ok(state) }
     }
 
     fn accept(self: Arc<Self>, on: TcpListener, serve: fn(&Self, &TcpStream) -> io::Result<()>) {
-        for stream in on
-            .incoming()
-            .flatten()
-            .take_while(|_| !self.state.lock().stopped)
-        {
+        for stream in on.incoming().flatten().take_while(|_| !self.state.lock().stopped) {
             let agent = self.clone();
-            thread::spawn(move || {
-                stream
-                    .set_nodelay(true)
-                    .and_then(|()| serve(&agent, &stream))
-            });
+            thread::spawn(move || stream.set_nodelay(true).and_then(|()| serve(&agent, &stream)));
         }
     }
 
@@ -219,10 +192,7 @@ impl Agent {
             stream.read_exact(&mut len)?;
             let mut query = vec![0; u16::from_be_bytes(len).into()];
             stream.read_exact(&mut query)?;
-            let reply = self
-                .awake()?
-                .reply(&query, false)
-                .ok_or(io::ErrorKind::InvalidData)?;
+            let reply = self.awake()?.reply(&query, false).ok_or(io::ErrorKind::InvalidData)?;
             stream.write_all(&[&(reply.len() as u16).to_be_bytes(), &reply[..]].concat())?;
         }
         Ok(())
@@ -231,10 +201,7 @@ impl Agent {
     fn serve_http(&self, mut stream: &TcpStream) -> io::Result<()> {
         let mut lines = BufReader::new(stream).lines().map_while(Result::ok);
         while let Some(request) = lines.next() {
-            lines
-                .by_ref()
-                .take_while(|header| !header.is_empty())
-                .for_each(drop);
+            lines.by_ref().take_while(|header| !header.is_empty()).for_each(drop);
             let (head, body) = self.get(request.split(' ').nth(1).unwrap_or_default())?;
             let len = body.len();
             let response = format!("HTTP/1.1 {head}\r\nContent-Length: {len}\r\n\r\n{body}");
@@ -246,39 +213,25 @@ impl Agent {
     /// The status and headers, then the body. Blocks while `index` is the service's latest.
     fn get(&self, target: &str) -> io::Result<(String, String)> {
         let (path, query) = target.split_once('?').unwrap_or((target, ""));
-        let params: HashMap<_, _> = query
-            .split('&')
-            .map(|pair| pair.split_once('=').unwrap_or((pair, "")))
-            .collect();
+        let params: HashMap<_, _> =
+            query.split('&').map(|pair| pair.split_once('=').unwrap_or((pair, ""))).collect();
         let mut state = self.awake()?;
         state.requests.http += 1;
         let Some(name) = path.strip_prefix("/v1/health/service/") else {
             return Ok(("404 Not Found".into(), String::new()));
         };
-        let name = percent_encoding::percent_decode_str(name)
-            .decode_utf8_lossy()
-            .to_lowercase();
-        let seen = params
-            .get("index")
-            .and_then(|index| index.parse().ok())
-            .unwrap_or(0);
-        let wait = params
-            .get("wait")
-            .and_then(|wait| humantime::parse_duration(wait).ok());
+        let name = percent_encoding::percent_decode_str(name).decode_utf8_lossy().to_lowercase();
+        let seen = params.get("index").and_then(|index| index.parse().ok()).unwrap_or(0);
+        let wait = params.get("wait").and_then(|wait| humantime::parse_duration(wait).ok());
         // Consul adds up to a sixteenth, to spread its clients out.
-        let wait = wait
-            .unwrap_or(DEFAULT_WAIT)
-            .mul_f64(1.0 + rand::random::<f64>() / 16.0);
+        let wait = wait.unwrap_or(DEFAULT_WAIT).mul_f64(1.0 + rand::random::<f64>() / 16.0);
         let blocks = |s: &mut State| s.index(&name) <= seen && !s.servers_down && !s.stopped;
         self.changed.wait_while_for(&mut state, blocks, wait);
         drop(state);
 
         let state = self.awake()?;
         if state.servers_down || params.get("dc").is_some_and(|dc| *dc != "dc1") {
-            return Ok((
-                "500 Internal Server Error".into(),
-                "No known Consul servers".into(),
-            ));
+            return Ok(("500 Internal Server Error".into(), "No known Consul servers".into()));
         }
         let index = state.index(&name);
         let head = format!(
@@ -287,37 +240,21 @@ impl Agent {
         );
         let members = state.members(&name, params.get("tag").copied());
         let listed = members.filter(|member| member.passing || !params.contains_key("passing"));
-        Ok((
-            head,
-            listed
-                .map(|member| health(&name, member, index))
-                .collect::<Value>()
-                .to_string(),
-        ))
+        Ok((head, listed.map(|member| health(&name, member, index)).collect::<Value>().to_string()))
     }
 }
 
 impl State {
     fn latest_index(&self) -> u64 {
-        self.services
-            .values()
-            .map(|service| service.index)
-            .max()
-            .unwrap_or(1)
+        self.services.values().map(|service| service.index).max().unwrap_or(1)
     }
 
     fn index(&self, service: &str) -> u64 {
-        self.services
-            .get(service)
-            .map_or_else(|| self.latest_index(), |service| service.index)
+        self.services.get(service).map_or_else(|| self.latest_index(), |service| service.index)
     }
 
     fn members(&self, service: &str, tag: Option<&str>) -> impl Iterator<Item = &Member> {
-        let all = self
-            .services
-            .get(service)
-            .into_iter()
-            .flat_map(|s| s.members.values());
+        let all = self.services.get(service).into_iter().flat_map(|s| s.members.values());
         all.filter(move |m| {
             tag.is_none_or(|tag| m.tags.iter().any(|t| t.eq_ignore_ascii_case(tag)))
         })
@@ -332,12 +269,9 @@ impl State {
             }
             [tag, service, "service"] => healthy(service, Some(tag)),
             [service, "service"] => healthy(service, None),
-            [node, "node"] => self
-                .services
-                .values()
-                .filter_map(|s| s.members.get(node))
-                .take(1)
-                .collect(),
+            [node, "node"] => {
+                self.services.values().filter_map(|s| s.members.get(node)).take(1).collect()
+            }
             _ => Vec::new(),
         }
     }
@@ -357,26 +291,14 @@ impl State {
         let mut members = self.named(labels);
         members.shuffle(&mut rand::rng());
         let rcode = if labels.is_empty() {
-            reply.soa(if reply.asked == SOA {
-                ANSWER
-            } else {
-                AUTHORITY
-            });
+            reply.soa(if reply.asked == SOA { ANSWER } else { AUTHORITY });
             NOERROR
         } else if self.servers_down {
             SERVFAIL
         } else {
-            let most = if udp && !edns {
-                ANSWERS_WITHOUT_EDNS
-            } else {
-                usize::MAX
-            };
+            let most = if udp && !edns { ANSWERS_WITHOUT_EDNS } else { usize::MAX };
             reply.members(&members[..most.min(members.len())], limit);
-            if members.is_empty() {
-                NXDOMAIN
-            } else {
-                NOERROR
-            }
+            if members.is_empty() { NXDOMAIN } else { NOERROR }
         };
         if edns && !reply.cut && reply.fits(OPT.len(), limit) {
             reply.append(ADDITIONAL, OPT);
@@ -415,12 +337,7 @@ impl Reply {
         }
         let mut wire = query.get(..end + 5)?.to_vec();
         wire[ANSWER..QUESTION].fill(0);
-        Some(Self {
-            wire,
-            asked,
-            ttl,
-            cut: false,
-        })
+        Some(Self { wire, asked, ttl, cut: false })
     }
 
     /// As many members as fit, and no TC for the rest.
@@ -433,30 +350,16 @@ impl Reply {
                 Err(_) => (CNAME, wire_name(&member.address)),
             };
             let (answer, extra) = if self.asked == SRV {
-                let fields = [1, member.weight, member.port]
-                    .map(u16::to_be_bytes)
-                    .concat();
+                let fields = [1, member.weight, member.port].map(u16::to_be_bytes).concat();
                 let (target, extra) = if kind == CNAME {
                     (address, None)
                 } else {
                     let node = wire_name(&format!("{}.node.dc1.consul", member.node));
                     let at = self.wire.len() + 12 + fields.len();
-                    let owner = if at < 0x4000 {
-                        pointer(at)
-                    } else {
-                        node.clone()
-                    };
+                    let owner = if at < 0x4000 { pointer(at) } else { node.clone() };
                     (node, Some(record(&owner, kind, self.ttl, &address)))
                 };
-                (
-                    record(
-                        &pointer(QUESTION),
-                        SRV,
-                        self.ttl,
-                        &[fields, target].concat(),
-                    ),
-                    extra,
-                )
+                (record(&pointer(QUESTION), SRV, self.ttl, &[fields, target].concat()), extra)
             } else if [kind, ANY].contains(&self.asked) || (kind == CNAME && members.len() == 1) {
                 (record(&pointer(QUESTION), kind, self.ttl, &address), None)
             } else {
@@ -470,8 +373,7 @@ impl Reply {
             self.append(ANSWER, &answer);
             glue.extend(extra);
         }
-        glue.iter()
-            .for_each(|record| self.append(ADDITIONAL, record));
+        glue.iter().for_each(|record| self.append(ADDITIONAL, record));
         if self.count(ANSWER) == 0 {
             self.soa(AUTHORITY);
         }
@@ -518,20 +420,11 @@ fn pointer(offset: usize) -> Vec<u8> {
 
 pub fn wire_name(name: &str) -> Vec<u8> {
     let labels = name.split_terminator('.').chain([""]);
-    labels
-        .flat_map(|label| [&[label.len() as u8], label.as_bytes()].concat())
-        .collect()
+    labels.flat_map(|label| [&[label.len() as u8], label.as_bytes()].concat()).collect()
 }
 
 fn health(service: &str, member: &Member, index: u64) -> Value {
-    let Member {
-        node,
-        address,
-        port,
-        tags,
-        passing,
-        weight,
-    } = member;
+    let Member { node, address, port, tags, passing, weight } = member;
     json!({
         "Node": {
             "ID": "", "Node": node, "Address": address, "Datacenter": "dc1",
