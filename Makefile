@@ -1,0 +1,99 @@
+PREFIX ?= /usr/local
+CARGO_TARGET_DIR ?= target
+RELEASE := $(CARGO_TARGET_DIR)/release/holdfast
+DEBUG := $(CARGO_TARGET_DIR)/debug/holdfast
+# What install, deb and soak-live use. Name another to skip the release build.
+BINARY ?= $(RELEASE)
+SOAK_SECONDS ?= 1200
+FUZZ_SECONDS ?= 600
+
+TEST_TOOLS := bind9-dnsutils curl dnsdist haproxy iproute2 knot knot-dnsutils man-db musl-tools \
+	nftables prometheus shellcheck systemd unbound
+BENCH_TOOLS := dnsdist dnsmasq-base dnsperf unbound
+SOAK_TOOLS := iproute2 nftables
+SCRIPTS := .ci/run .ci/install-tools $(addprefix packaging/deb/,build postinst prerm postrm)
+
+.PHONY: build run demo lint test bench soak soak-live fuzz install uninstall deb
+
+build: $(BINARY)
+
+# A rule for the file, so that `sudo make install` needs no cargo after `make`.
+$(RELEASE): Cargo.toml Cargo.lock $(shell find src -name '*.rs')
+	cargo build --release --locked
+	@touch $@
+
+run:
+	cargo build
+	@echo
+	@echo "Ask twice, and the second answer comes from the cache:"
+	@echo "    dig @127.0.0.1 -p 1053 example.com"
+	@echo "Then see what is held, and how the upstreams are:"
+	@echo "    $(DEBUG) dump; $(DEBUG) status"
+	@echo
+	@exec $(DEBUG) --config examples/run.toml
+
+demo:
+	cargo build --bin holdfast --example demo
+	@$(CARGO_TARGET_DIR)/debug/examples/demo $(DEBUG)
+
+lint:
+	@.ci/install-tools shellcheck
+	cargo fmt --check
+	cargo clippy --locked --all-targets -- -D warnings
+	shellcheck $(SCRIPTS)
+
+test:
+	@.ci/install-tools $(TEST_TOOLS)
+	cargo test --locked --no-fail-fast
+
+bench:
+	@.ci/install-tools $(BENCH_TOOLS)
+	cargo bench --bench bench -- $(ARGS)
+
+soak:
+	HOLDFAST_HISTORIES=1000000 cargo test --release --lib simulation -- --nocapture
+	$(MAKE) soak-live
+
+soak-live: $(BINARY)
+	@.ci/install-tools $(SOAK_TOOLS)
+	HOLDFAST_BINARY=$(abspath $(BINARY)) HOLDFAST_SOAK_SECONDS=$(SOAK_SECONDS) \
+		cargo test --test soak -- --ignored --nocapture
+
+fuzz:
+	@cargo fuzz --version || cargo install --locked cargo-fuzz
+	set -e; targets=$$(cargo fuzz list); for target in $$targets; do \
+		cargo fuzz run -s none $$target -- -max_total_time=$(FUZZ_SECONDS); \
+	done
+
+ROOT := $(DESTDIR)$(PREFIX)
+CONFIG := $(DESTDIR)/etc/holdfast/holdfast.toml
+PROGRAM := $(ROOT)/bin/holdfast
+SERVICE := $(ROOT)/lib/systemd/system/holdfast.service
+SOCKET := $(ROOT)/lib/systemd/system/holdfast.socket
+SYSUSERS := $(ROOT)/lib/sysusers.d/holdfast.conf
+MANUAL := $(ROOT)/share/man/man8/holdfast.8
+FOR_BASH := $(ROOT)/share/bash-completion/completions/holdfast
+FOR_FISH := $(ROOT)/share/fish/vendor_completions.d/holdfast.fish
+FOR_ZSH := $(ROOT)/share/zsh/$(if $(filter /usr,$(PREFIX)),vendor-completions,site-functions)/_holdfast
+INSTALLED := $(PROGRAM) $(SERVICE) $(SOCKET) $(SYSUSERS) $(MANUAL) $(FOR_BASH) $(FOR_FISH) $(FOR_ZSH)
+
+# $(call place,COMMAND,FILE) installs what the command prints, whatever the umask.
+place = install -D -m 644 /dev/null $(2) && $(1) >$(2)
+
+install: $(BINARY)
+	install -D -m 755 $(BINARY) $(PROGRAM)
+	$(call place,sed 's|/usr/bin/|$(PREFIX)/bin/|' conf/systemd/holdfast.service,$(SERVICE))
+	install -D -m 644 conf/systemd/holdfast.socket $(SOCKET)
+	install -D -m 644 conf/systemd/holdfast.sysusers $(SYSUSERS)
+	$(call place,$(PROGRAM) man,$(MANUAL))
+	$(call place,$(PROGRAM) completions bash,$(FOR_BASH))
+	$(call place,$(PROGRAM) completions fish,$(FOR_FISH))
+	$(call place,$(PROGRAM) completions zsh,$(FOR_ZSH))
+	test -e $(CONFIG) || install -D -m 644 conf/holdfast.toml $(CONFIG)
+
+# The configuration and the state file stay.
+uninstall:
+	rm -f $(INSTALLED)
+
+deb: $(BINARY)
+	packaging/deb/build $(BINARY) $(CARGO_TARGET_DIR)
