@@ -54,17 +54,17 @@ impl Admin {
     }
 
     fn flush(&self, what: Flush) -> anyhow::Result<Removed> {
-        let selector = match what {
+        let selector = match &what {
             Flush::Name { name, qtype } => {
-                Selector::Name(parse(&name)?, qtype.as_deref().map(parse).transpose()?)
+                Selector::Name(parse(name)?, qtype.as_deref().map(parse).transpose()?)
             }
-            Flush::Zone(zone) => Selector::Below(parse(&zone)?),
+            Flush::Zone(zone) => Selector::Below(parse(zone)?),
             Flush::Stale => Selector::Stale,
             Flush::All => Selector::Below(parse(".")?),
         };
         let removed = self.resolver.flush(&selector);
         self.process.flushed();
-        info!(?selector, removed, "flushed");
+        info!(what = what.to_string(), removed, "flushed");
         Ok(Removed { removed })
     }
 

@@ -3,6 +3,7 @@
 //! A client writes one [`Request`] as a line of JSON. Each line that comes back is a [`Line`].
 //! Times are in seconds unless their names say otherwise.
 
+use std::fmt;
 use std::net::{IpAddr, SocketAddr};
 
 use serde::{Deserialize, Serialize};
@@ -27,6 +28,19 @@ pub enum Flush {
     Zone(String),
     Stale,
     All,
+}
+
+/// As it is typed after `holdfast flush`.
+impl fmt::Display for Flush {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Name { name, qtype: Some(qtype) } => write!(f, "{name} {qtype}"),
+            Self::Name { name, qtype: None } => f.write_str(name),
+            Self::Zone(zone) => write!(f, "--zone {zone}"),
+            Self::Stale => f.write_str("--stale"),
+            Self::All => f.write_str("--all"),
+        }
+    }
 }
 
 /// Any number of items, then the end or an error, so that a reply that was cut short shows.
