@@ -52,8 +52,10 @@ impl Show for LinkReport {
             None => writeln!(out, "  entry           none")?,
         }
         if let Some(failure) = &self.last_failure {
-            let (ago, held) = (span(failure.ago), span(failure.held_for));
-            writeln!(out, "  last failure    {}, {ago} ago; held for {held} more", failure.cause)?;
+            writeln!(out, "  last failure    {}, {} ago", failure.cause, span(failure.ago))?;
+            if failure.held_for > 0.0 {
+                writeln!(out, "                  not asked again for {}", span(failure.held_for))?;
+            }
         }
         self.watch.iter().try_for_each(|watch| watch.show(out))?;
         writeln!(out)

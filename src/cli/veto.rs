@@ -4,7 +4,7 @@ use std::io::{self, Write};
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
-use super::client::{Client, Format, Show, span};
+use super::client::{Client, Format, Show, counted, span};
 use crate::admin::protocol::{Removed, Request, VetoReport};
 use crate::config;
 
@@ -29,7 +29,7 @@ pub struct Args {
 pub fn run(args: &Args, client: &mut Client<'_>) -> anyhow::Result<()> {
     match args.address {
         address if args.clear => {
-            client.print::<Removed>(&Request::ClearVetoes { address }, &args.format)
+            client.print::<Withdrawn>(&Request::ClearVetoes { address }, &args.format)
         }
         Some(address) => client.print::<VetoReport>(
             &Request::Veto { address, seconds: args.span.as_secs_f64() },
@@ -46,6 +46,15 @@ fn address(text: &str) -> Result<IpAddr, &'static str> {
         Ok(_) => "a veto is for the whole address, so leave out the port",
         Err(_) => "expected an IP address",
     })
+}
+
+#[derive(serde::Serialize, serde::Deserialize)]
+struct Withdrawn(Removed);
+
+impl Show for Withdrawn {
+    fn show(&self, out: &mut dyn Write) -> io::Result<()> {
+        writeln!(out, "Withdrew {}.", counted(self.0.removed as u64, "veto", "vetoes"))
+    }
 }
 
 impl Show for VetoReport {
