@@ -6,7 +6,7 @@ use std::net::{SocketAddr, TcpListener};
 use anyhow::{Context, anyhow, bail};
 use nix::sys::socket::{setsockopt, sockopt};
 use socket2::{Domain, Socket, Type};
-use tracing::info;
+use tracing::{info, warn};
 
 use crate::config::{self, Wanted};
 
@@ -35,23 +35,25 @@ pub enum Protocol {
 /// same address.
 pub fn bind(server: &config::Server) -> anyhow::Result<Vec<Vec<Listener>>> {
     let inherited = inherit(server)?;
+    let is_passed = |protocol, addr| {
+        inherited.iter().any(|listener| (listener.protocol, listener.addr) == (protocol, addr))
+    };
     let mut wanted = Vec::new();
     for &Wanted { at, required } in &server.listen {
         // TCP first: nothing shares its port, so a second daemon is turned away here.
         for protocol in [Protocol::Tcp, Protocol::Udp] {
-            let replaced = inherited.iter().any(|listener| listener.protocol == protocol);
-            wanted.extend((!replaced).then_some((protocol, at, required)));
+            if !inherited.iter().any(|listener| listener.protocol == protocol) {
+                wanted.push((protocol, at, required));
+            } else if required && !is_passed(protocol, at) {
+                warn!("systemd's sockets replace `listen`, and lack {protocol}://{at}");
+            }
         }
     }
     for (protocol, addrs) in
         [(Protocol::Tls, &server.listen_tls), (Protocol::Https, &server.listen_https)]
     {
-        let passed = |addr| {
-            inherited.iter().any(|listener| (listener.protocol, listener.addr) == (protocol, addr))
-        };
-        wanted.extend(
-            addrs.iter().filter(|&&addr| !passed(addr)).map(|&addr| (protocol, addr, true)),
-        );
+        let unpassed = addrs.iter().filter(|&&addr| !is_passed(protocol, addr));
+        wanted.extend(unpassed.map(|&addr| (protocol, addr, true)));
     }
 
     let mut workers: Vec<_> = (0..server.threads).map(|_| Vec::new()).collect();
