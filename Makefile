@@ -57,7 +57,7 @@ soak:
 soak-live: $(BINARY)
 	@.ci/install-tools $(SOAK_TOOLS)
 	HOLDFAST_BINARY=$(abspath $(BINARY)) HOLDFAST_SOAK_SECONDS=$(SOAK_SECONDS) \
-		cargo test --test soak -- --ignored --nocapture
+		cargo test --test integration soak::
 
 fuzz:
 	@cargo fuzz --version || cargo install --locked cargo-fuzz

@@ -5,7 +5,8 @@
 mod support;
 
 mod serving;
+mod soak;
 
 fn main() -> std::process::ExitCode {
-    support::run(&[serving::TESTS])
+    support::run(&[serving::TESTS, soak::TESTS])
 }
