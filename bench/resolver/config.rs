@@ -84,6 +84,11 @@ fn holdfast(setup: &Setup, &Addresses { listen, metrics, upstream }: &Addresses)
     let metrics = line("metrics-listen", setup.metrics.then(|| metrics.to_string()));
     let state_file = line("state-file", setup.state_file.map(str::to_owned));
     let watch = line("watch", setup.watch.map(|agent| format!("http://{agent}")));
+    let zone = |name| format!("[[zone]]\nname = '{name}'\nupstreams = ['{upstream}']");
+    let root = zone(".");
+    // Zones share the cache, so a second one would keep a flood from filling all of it.
+    let consul = discovery.then(|| format!("{}\ndiscovery = true\n{watch}", zone("consul")));
+    let consul = consul.unwrap_or_default();
     format!(
         "listen = ['{listen}']
         threads = {threads}
@@ -92,15 +97,8 @@ fn holdfast(setup: &Setup, &Addresses { listen, metrics, upstream }: &Addresses)
         {metrics}
         {state_file}
 
-        [[zone]]
-        name = 'consul'
-        upstreams = ['{upstream}']
-        discovery = {discovery}
-        {watch}
-
-        [[zone]]
-        name = '.'
-        upstreams = ['{upstream}']
+        {root}
+        {consul}
         "
     )
 }
