@@ -25,6 +25,7 @@ mod config;
 mod accept;
 mod clock;
 mod counters;
+mod jitter;
 mod sys;
 
 pub use cli::main;

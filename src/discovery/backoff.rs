@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use crate::jitter;
+
 const FIRST: Duration = Duration::from_secs(2);
 const LONGEST: Duration = Duration::from_secs(16);
 
@@ -16,7 +18,7 @@ impl Backoff {
     pub fn next_delay(&mut self) -> Duration {
         let ceiling = FIRST.saturating_mul(2u32.saturating_pow(self.failures)).min(LONGEST);
         self.failures = self.failures.saturating_add(1);
-        ceiling.mul_f64(rand::random())
+        Duration::from_micros(jitter::within(0..ceiling.as_micros() as u64))
     }
 }
 

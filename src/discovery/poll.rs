@@ -6,6 +6,7 @@ use super::backoff::Backoff;
 use super::consul::{Mode, ReadError, Reading, Session, WAIT};
 use super::watch::Watch;
 use crate::clock::Time;
+use crate::jitter;
 
 /// Past [`WAIT`] and the sixteenth that Consul adds to it.
 const READ_TIMEOUT: Duration = Duration::from_secs(8);
@@ -123,5 +124,5 @@ impl<'a> Poller<'a> {
 }
 
 fn next_audit(now: Time) -> Time {
-    now + Duration::from_secs(rand::random_range(AUDIT_INTERVAL_SECS))
+    now + Duration::from_secs(jitter::within(AUDIT_INTERVAL_SECS))
 }

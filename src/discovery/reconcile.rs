@@ -6,6 +6,7 @@ use std::time::Duration;
 use super::agreement::agrees;
 use super::watch::{View, Watch};
 use crate::clock::Time;
+use crate::jitter;
 use crate::resolve::Cause;
 
 /// The safety net: every entry is fetched again this often.
@@ -28,7 +29,7 @@ enum Lag {
 
 pub async fn run(watch: &Watch) {
     let clock = &watch.zone.clock;
-    let next_pull = |now| now + Duration::from_millis(rand::random_range(PULL_INTERVAL_MS));
+    let next_pull = |now| now + Duration::from_millis(jitter::within(PULL_INTERVAL_MS));
     let (mut pulled, mut pull_at) = (Time::LONG_AGO, next_pull(clock.now()));
     let no_retries = (Time::LONG_AGO, FIRST_RETRY);
     let (mut retry_at, mut retry_delay) = no_retries;

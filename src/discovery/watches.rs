@@ -71,8 +71,9 @@ impl Watches {
         let mut watching = 0;
         loop {
             tokio::select! {
-                name = names.next() => self.consider(name, &mut watching),
+                biased;
                 _ = reviews.tick() => watching = self.review(),
+                name = names.next() => self.consider(name, &mut watching),
             }
         }
     }

@@ -14,6 +14,7 @@ use super::waiter::Progress;
 use super::{Cause, Outcome, Resolver, StaleReason, Unresolved, Waiter, Zone, local};
 use crate::cache::Kind;
 use crate::clock::Time;
+use crate::jitter;
 use crate::wire::{self, NameBuf, Note, Query, Rcode, Reply};
 
 /// What a transport knows of whoever is asking.
@@ -144,7 +145,7 @@ impl Resolver {
             rcode: kind.rcode(),
             chain: &links,
             // Not a counter: two names asked in turn would each see only every other member first.
-            turn: rand::random(),
+            turn: jitter::bits() as u32,
             authentic,
             note: stale.map(|age| Note { code, text: age }),
         };

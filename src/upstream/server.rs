@@ -13,6 +13,7 @@ use super::health::Health;
 use super::{Failure, Link, Transport};
 use crate::clock::{Clock, Time};
 use crate::config::{Protocol, Upstream};
+use crate::jitter;
 use crate::wire::{Dnssec, Name, NameRef, Question, Request, Response, Type};
 
 /// How long a send goes unanswered before the first probe.
@@ -157,7 +158,7 @@ impl Server {
             }
             reported = down;
             server.probe();
-            tokio::time::sleep(Duration::from_millis(rand::random_range(PROBE_INTERVAL_MS))).await;
+            tokio::time::sleep(Duration::from_millis(jitter::within(PROBE_INTERVAL_MS))).await;
         }
     }
 
