@@ -130,7 +130,9 @@ impl Zone {
 }
 
 async fn run(zone: Weak<Zone>, sooner: Arc<Notify>) {
-    while let Some(idle) = zone.upgrade().map(|zone| zone.warm_next()) {
+    // Refreshes hold their zone, so those of a removed one could keep it alive between them.
+    let in_force = || zone.upgrade().filter(|zone| zone.is_in_force());
+    while let Some(idle) = in_force().map(|zone| zone.warm_next()) {
         match idle {
             Some(idle) => {
                 drop(tokio::time::timeout(idle.min(LONGEST_SLEEP), sooner.notified()).await)

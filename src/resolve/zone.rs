@@ -95,6 +95,13 @@ impl Zone {
         self.stored.get_or_init(|| broadcast::Sender::new(1024)).subscribe()
     }
 
+    /// False once a reload has removed or replaced it.
+    pub(super) fn is_in_force(self: &Arc<Self>) -> bool {
+        self.routes.upgrade().is_some_and(|routes| {
+            routes.load().zone_for(self.name.view()).is_some_and(|zone| Arc::ptr_eq(zone, self))
+        })
+    }
+
     pub(super) fn can_become(&self, new: &config::Zone) -> bool {
         let old = self.config.load();
         old.name == new.name
