@@ -28,4 +28,7 @@ mod counters;
 mod jitter;
 mod sys;
 
+#[cfg(test)]
+mod testing;
+
 pub use cli::main;

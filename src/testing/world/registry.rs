@@ -1,0 +1,160 @@
+//! An upstream's other face: Consul's blocking queries, about the services in its records.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::future::pending;
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::BoxFuture;
+use hickory_proto::rr::{Name, RData};
+use hyper::StatusCode;
+use tokio::sync::watch;
+use tokio::time::{Instant, timeout_at};
+
+use super::records::Records;
+use super::{Event, Trace, Upstream, text};
+use crate::discovery::Service;
+use crate::discovery::consul::{Host, Instance, Mode, ReadError, Reading, Registry, Session, WAIT};
+
+#[derive(Default)]
+pub struct Catalog {
+    pub condition: Condition,
+    /// Each service's index and members, as blocking queries last saw them.
+    seen: BTreeMap<String, (u64, BTreeSet<Instance>)>,
+}
+
+#[derive(Debug, Default, Clone, Copy, PartialEq, strum::EnumString, strum::VariantArray)]
+#[strum(serialize_all = "kebab-case")]
+pub enum Condition {
+    #[default]
+    Healthy,
+    /// It keeps the connection and says nothing.
+    Silent,
+    Leaderless,
+    /// It last heard from its leader a minute ago.
+    CutOff,
+    /// The token may not see every member.
+    Filtered,
+    /// HTTP 403.
+    Forbidden,
+    /// HTTP 429, asking for a wait of 20 s.
+    Throttled,
+    /// HTTP 500.
+    Failing,
+    /// Blocking queries see no change, while consistent reads do.
+    Frozen,
+    /// Its index is 0, so no query blocks.
+    Indexless,
+}
+
+impl Catalog {
+    /// Sets every index back, as a restore from a backup does.
+    pub fn rewind(&mut self) {
+        self.seen.values_mut().for_each(|(index, _)| *index = index.div_ceil(2));
+    }
+
+    fn read(&mut self, records: &Records, service: &str, mode: Mode) -> Result<Reading, ReadError> {
+        let (condition, truth) = (self.condition, instances(records, service));
+        let (index, seen) = self.seen.entry(service.to_owned()).or_insert((100, truth.clone()));
+        if *seen != truth && condition != Condition::Frozen {
+            (*index, *seen) = (*index + 1, truth.clone());
+        }
+        match condition {
+            Condition::Forbidden => Err(ReadError::Forbidden),
+            Condition::Throttled => Err(ReadError::Throttled(Duration::from_secs(20))),
+            Condition::Failing => Err(ReadError::Status(StatusCode::INTERNAL_SERVER_ERROR)),
+            _ => Ok(Reading {
+                index: if condition == Condition::Indexless { 0 } else { *index },
+                known_leader: condition != Condition::Leaderless,
+                last_contact: Duration::from_mins((condition == Condition::CutOff).into()),
+                filtered: condition == Condition::Filtered,
+                instances: if mode == Mode::Consistent { truth } else { seen.clone() },
+            }),
+        }
+    }
+}
+
+#[derive(Clone)]
+pub struct Agent {
+    pub upstream: watch::Sender<Upstream>,
+    pub trace: Trace,
+}
+
+impl Registry for Agent {
+    fn session(self: Arc<Self>) -> Box<dyn Session> {
+        Box::new(Self::clone(&self))
+    }
+}
+
+impl Session for Agent {
+    fn read<'a>(
+        &'a mut self,
+        service: &'a Service,
+        mode: Mode,
+    ) -> BoxFuture<'a, Result<Reading, ReadError>> {
+        Box::pin(async move {
+            self.trace.note(Event::Read(service.name.clone(), mode));
+            let result = self.block(&service.name, mode).await;
+            if mode != Mode::Consistent {
+                let proven = result.as_ref().ok().and_then(proven_addresses);
+                self.trace.note(Event::Reported(service.name.clone(), proven));
+            }
+            result
+        })
+    }
+}
+
+impl Agent {
+    /// Returns when the index or the condition changes, or the wait is over.
+    async fn block(&self, service: &str, mode: Mode) -> Result<Reading, ReadError> {
+        let (mut changes, heartbeat) = (self.upstream.subscribe(), Instant::now() + WAIT);
+        let at_first = changes.borrow().catalog.condition;
+        loop {
+            let condition = changes.borrow().catalog.condition;
+            if condition == Condition::Silent {
+                return pending().await;
+            }
+            let mut result = Err(ReadError::Timeout);
+            self.upstream.send_if_modified(|Upstream { catalog, records, .. }| {
+                result = catalog.read(records, service, mode);
+                false
+            });
+            let index = result.as_ref().map_or(0, |reading| reading.index);
+            let blocks = condition == at_first && index > 0 && mode == Mode::After(index);
+            if !blocks || timeout_at(heartbeat, changes.changed()).await.is_err() {
+                return result;
+            }
+        }
+    }
+}
+
+fn proven_addresses(reading: &Reading) -> Option<Vec<IpAddr>> {
+    let addresses = reading.instances.iter().filter_map(|instance| match instance.host {
+        Host::Address(address) => Some(address),
+        Host::Name(_) => None,
+    });
+    let sound = reading.known_leader && reading.last_contact.is_zero() && !reading.filtered;
+    sound.then(|| addresses.collect())
+}
+
+/// A service has an instance for each address, with the port and weight of its SRV record if it
+/// has one, and with each tag under whose name the address also stands.
+fn instances(records: &Records, service: &str) -> BTreeSet<Instance> {
+    let name = text::name(&format!("{service}.service.consul")).unwrap();
+    let instance = |data: &RData| {
+        let lists = |name: &Name| records.addresses(name).any(|record| record.data == *data);
+        let srv = records.at(&name).iter().find_map(|record| match &record.data {
+            RData::SRV(srv) if lists(&srv.target) => Some((srv.port, srv.weight)),
+            _ => None,
+        });
+        let (port, weight) = srv.unwrap_or((80, 1));
+        let tagged = records.names().filter(|tagged| {
+            tagged.num_labels() == name.num_labels() + 1 && name.zone_of(tagged) && lists(tagged)
+        });
+        let tags = tagged.filter_map(|tagged| str::from_utf8(tagged.iter().next()?).ok());
+        let tags = tags.map(str::to_owned).collect();
+        Some(Instance { host: Host::Address(data.ip_addr()?), port, weight, tags })
+    };
+    records.addresses(&name).filter_map(|record| instance(&record.data)).collect()
+}
