@@ -82,14 +82,15 @@ impl Connections {
         self.open.lock().by_id.len()
     }
 
-    /// The next connection that `accept` gives, outlasting its errors.
-    pub async fn accept<T, F>(&self, accept: impl Fn() -> F) -> T
+    /// The next connection that `accept` gives, outlasting its errors unless the listener is dead.
+    pub async fn accept<T, F>(&self, accept: impl Fn() -> F) -> io::Result<T>
     where
         F: Future<Output = io::Result<T>>,
     {
         loop {
             match accept().await {
-                Ok(accepted) => return accepted,
+                Ok(accepted) => return Ok(accepted),
+                Err(error) if is_fatal(&error) => return Err(error),
                 Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
                 Err(error) => {
                     warn!(kind = self.kind, %error, "cannot accept a connection");
@@ -121,6 +122,11 @@ impl Connections {
         open.by_id.insert(id, (client, activity.clone()));
         Some(Slot { table: self.clone(), id, activity })
     }
+}
+
+/// Whether `error` means that a listening socket will never work again.
+pub fn is_fatal(error: &io::Error) -> bool {
+    matches!(error.raw_os_error(), Some(libc::EBADF | libc::ENOTSOCK | libc::EFAULT | libc::EINVAL))
 }
 
 impl Open {

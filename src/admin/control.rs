@@ -40,8 +40,7 @@ impl ControlSocket {
     }
 
     pub async fn serve(self, admin: Arc<Admin>, connections: Arc<Connections>) {
-        loop {
-            let (stream, _) = connections.accept(|| self.listener.accept()).await;
+        while let Ok((stream, _)) = connections.accept(|| self.listener.accept()).await {
             let (Ok(stream), Some(slot)) =
                 (stream.into_std(), connections.admit(Ipv4Addr::LOCALHOST.into()))
             else {

@@ -18,8 +18,7 @@ pub const MAX_CONNECTIONS: usize = 32;
 const MAX_REQUEST_LEN: usize = 8192;
 
 pub async fn serve(listener: TcpListener, admin: Arc<Admin>, connections: Arc<Connections>) {
-    loop {
-        let (stream, addr) = connections.accept(|| listener.accept()).await;
+    while let Ok((stream, addr)) = connections.accept(|| listener.accept()).await {
         if let Some(slot) = connections.admit(addr.ip()) {
             let admin = admin.clone();
             tokio::spawn(async move {

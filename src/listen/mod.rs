@@ -120,7 +120,7 @@ impl Front {
 
     async fn accept(self: &Arc<Self>, listener: TcpListener, protocol: Protocol) -> io::Result<()> {
         loop {
-            let (tcp, addr) = self.clients.accept(|| listener.accept()).await;
+            let (tcp, addr) = self.clients.accept(|| listener.accept()).await?;
             let allowed = self.access.load().stream_client(addr).allowed;
             let table = if allowed { &self.clients } else { &self.strangers };
             if let Some(slot) = table.admit(addr.ip().to_canonical()) {

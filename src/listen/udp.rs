@@ -9,6 +9,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use tokio::io::unix::AsyncFd;
 
 use super::Front;
+use crate::accept::is_fatal;
 use crate::sys::{self, BATCH, Batch, Peer};
 
 /// Replies are sent early once they come to this much, so that large ones stay in the CPU's cache.
@@ -22,10 +23,14 @@ pub async fn serve(front: &Arc<Front>, socket: UdpSocket) -> io::Result<()> {
     let mut outbox = Outbox { bytes: Vec::new(), replies: Vec::with_capacity(BATCH) };
     loop {
         let mut ready = socket.readable().await?;
+        // Such a socket is ready for ever, so this loop would spin.
+        if ready.ready().is_read_closed() {
+            return Err(io::Error::other("its socket was shut down"));
+        }
         let count = match batch.receive(socket.get_ref(), most) {
             Ok(count) => count,
-            Err(error) if is_passing(&error) => 0,
-            Err(error) => return Err(error),
+            Err(error) if is_fatal(&error) => return Err(error),
+            Err(_) => 0,
         };
         answer(front, &socket, &batch, count, &mut outbox);
         if count < most {
@@ -76,12 +81,4 @@ fn send(front: &Front, socket: &UdpSocket, bytes: &[u8], replies: &mut [(Peer, R
     if let unsent @ 1.. = sys::send(socket, bytes, replies) {
         front.unsent.fetch_add(unsent as u64, Relaxed);
     }
-}
-
-/// Whether the socket is still good after `error`.
-fn is_passing(error: &io::Error) -> bool {
-    !matches!(
-        error.raw_os_error(),
-        Some(libc::EBADF | libc::ENOTSOCK | libc::EFAULT | libc::EINVAL)
-    )
 }
