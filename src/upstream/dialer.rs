@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use tokio::sync::OnceCell;
+use tokio::sync::{OnceCell, watch};
 use tokio::time::Instant;
 
 use super::https::Https;
@@ -35,12 +35,12 @@ impl Dialer {
         let mut fruitless = 0;
         loop {
             let connection = self.connection(patience);
-            let _waiting = Waiting::on(&connection);
+            let waiting = Waiting::on(&connection);
             let result = match connection.session.get_or_init(|| self.dial()).await {
                 Ok(Session::Pipeline(pipeline)) => pipeline.exchange(request).await,
                 Ok(Session::Https(https)) => https.exchange(request).await,
                 Err(failure) => {
-                    connection.activity.lock().broken = true;
+                    connection.retire();
                     return Err(failure.clone());
                 }
             };
@@ -50,9 +50,9 @@ impl Dialer {
                     return outcome;
                 }
                 Err(Broken(failure)) => {
-                    let mut activity = connection.activity.lock();
-                    activity.broken = true;
-                    fruitless += u8::from(!activity.answered);
+                    connection.retire();
+                    drop(waiting);
+                    fruitless += u8::from(connection.was_fruitless().await);
                     if fruitless == 2 {
                         return Err(failure);
                     }
@@ -63,20 +63,20 @@ impl Dialer {
 
     fn connection(&self, patience: Duration) -> Arc<Connection> {
         let mut current = self.current.lock();
-        if !current.activity.lock().is_usable(patience) {
+        if !current.activity.borrow().is_usable(patience) {
             *current = Arc::default();
         }
         current.clone()
     }
 
     fn heard_on(&self, connection: &Arc<Connection>) {
-        {
-            let mut activity = connection.activity.lock();
+        connection.activity.send_modify(|activity| {
             (activity.answered, activity.quiet_since) = (true, Some(Instant::now()));
-        }
+        });
         // A connection that was only slow is a better bet than one that has yet to answer.
         let mut current = self.current.lock();
-        if !current.activity.lock().answered {
+        let untried = !current.activity.borrow().answered;
+        if untried && !connection.activity.borrow().broken {
             *current = connection.clone();
         }
     }
@@ -101,7 +101,21 @@ pub struct Broken(pub Failure);
 #[derive(Default)]
 struct Connection {
     session: OnceCell<Result<Session, Failure>>,
-    activity: Mutex<Activity>,
+    activity: watch::Sender<Activity>,
+}
+
+impl Connection {
+    fn retire(&self) {
+        self.activity.send_modify(|activity| activity.broken = true);
+    }
+
+    /// Whether it ended without any reply. A send can be turned away, as by HTTP/2's GOAWAY,
+    /// before the replies to earlier ones are read, so this waits for those.
+    async fn was_fruitless(&self) -> bool {
+        let mut activity = self.activity.subscribe();
+        let settled = activity.wait_for(|activity| activity.answered || activity.waiting == 0);
+        settled.await.is_ok_and(|activity| !activity.answered)
+    }
 }
 
 enum Session {
@@ -130,17 +144,18 @@ struct Waiting<'a>(&'a Connection);
 
 impl<'a> Waiting<'a> {
     fn on(connection: &'a Connection) -> Self {
-        let mut activity = connection.activity.lock();
-        if activity.waiting == 0 {
-            activity.quiet_since = Some(Instant::now());
-        }
-        activity.waiting += 1;
+        connection.activity.send_modify(|activity| {
+            if activity.waiting == 0 {
+                activity.quiet_since = Some(Instant::now());
+            }
+            activity.waiting += 1;
+        });
         Self(connection)
     }
 }
 
 impl Drop for Waiting<'_> {
     fn drop(&mut self) {
-        self.0.activity.lock().waiting -= 1;
+        self.0.activity.send_modify(|activity| activity.waiting -= 1);
     }
 }
