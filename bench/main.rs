@@ -1,7 +1,7 @@
 //! Measures holdfast beside Unbound, dnsmasq, dnsdist and a responder that does no lookup. Each is
 //! a black box on loopback. Run `cargo bench --bench bench -- --help`.
 
-#[path = "../integration/support/consul.rs"]
+#[path = "../integration/support/consul/mod.rs"]
 mod consul;
 mod lineup;
 mod load;
