@@ -4,9 +4,22 @@
 #[macro_use]
 mod support;
 
-mod serving;
+mod clients;
+mod consul;
+mod limits;
+mod listeners;
 mod soak;
+mod upstreams;
 
 fn main() -> std::process::ExitCode {
-    support::run(&[serving::TESTS, soak::TESTS])
+    // The slowest first.
+    let areas = [
+        limits::MODULES,
+        consul::MODULES,
+        clients::MODULES,
+        upstreams::MODULES,
+        listeners::MODULES,
+        &[soak::TESTS],
+    ];
+    support::run(&areas.concat())
 }

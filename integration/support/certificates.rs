@@ -5,6 +5,7 @@ use std::path::Path;
 use std::sync::{Arc, LazyLock};
 
 use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
+use rustls::crypto::{CryptoProvider, ring};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::server::WebPkiClientVerifier;
@@ -12,6 +13,8 @@ use rustls::{ClientConfig, RootCertStore, ServerConfig};
 use tokio_rustls::TlsAcceptor;
 
 pub const SERVER_NAME: &str = "dns.test";
+/// The keys with which a zone presents the certificate.
+pub const CLIENT_CERTIFICATE: &str = "tls-client-cert = 'cert.pem'\ntls-client-key = 'key.pem'";
 
 /// What every server presents and every client trusts, unless a test says otherwise.
 pub static TRUSTED: LazyLock<Certificates> = LazyLock::new(Certificates::generate);
@@ -42,8 +45,10 @@ impl Certificates {
     }
 
     pub fn client(&self, alpn: &str) -> Arc<ClientConfig> {
-        let builder = ClientConfig::builder().with_root_certificates(self.roots());
-        let mut config = builder.with_no_client_auth();
+        let builder =
+            ClientConfig::builder_with_provider(provider()).with_safe_default_protocol_versions();
+        let mut config =
+            builder.unwrap().with_root_certificates(self.roots()).with_no_client_auth();
         config.alpn_protocols = vec![alpn.into()];
         Arc::new(config)
     }
@@ -51,12 +56,16 @@ impl Certificates {
     /// If `mutual`, it takes only clients that have a certificate of the same authority.
     pub fn server(&self, alpn: &str, mutual: bool) -> TlsAcceptor {
         let clients = match mutual {
-            true => WebPkiClientVerifier::builder(self.roots()).build().unwrap(),
+            true => WebPkiClientVerifier::builder_with_provider(self.roots(), provider())
+                .build()
+                .unwrap(),
             false => WebPkiClientVerifier::no_client_auth(),
         };
         let cert = CertificateDer::from_pem_slice(self.cert.as_bytes()).unwrap();
         let key = PrivateKeyDer::from_pem_slice(self.key.as_bytes()).unwrap();
-        let builder = ServerConfig::builder().with_client_cert_verifier(clients);
+        let builder =
+            ServerConfig::builder_with_provider(provider()).with_safe_default_protocol_versions();
+        let builder = builder.unwrap().with_client_cert_verifier(clients);
         let mut config = builder.with_single_cert(vec![cert], key).unwrap();
         config.alpn_protocols = vec![alpn.into()];
         Arc::new(config).into()
@@ -67,4 +76,9 @@ impl Certificates {
         roots.add(CertificateDer::from_pem_slice(self.ca.as_bytes()).unwrap()).unwrap();
         Arc::new(roots)
     }
+}
+
+#[expect(deprecated, reason = "it is the one provider that the product is built with")]
+fn provider() -> Arc<CryptoProvider> {
+    Arc::new(ring::default_provider())
 }

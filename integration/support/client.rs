@@ -76,25 +76,20 @@ impl Endpoint {
     }
 
     pub fn connect_trusting(self, certificates: &Certificates) -> io::Result<Connection> {
-        let name = SERVER_NAME.try_into().unwrap();
         Ok(Connection(match self.transport {
             Transport::Udp => {
                 let local: IpAddr = match self.addr {
-                    SocketAddr::V4(_) => Ipv4Addr::LOCALHOST.into(),
-                    SocketAddr::V6(_) => Ipv6Addr::LOCALHOST.into(),
+                    SocketAddr::V4(_) => Ipv4Addr::UNSPECIFIED.into(),
+                    SocketAddr::V6(_) => Ipv6Addr::UNSPECIFIED.into(),
                 };
                 return Ok(Connection::udp(local, self.addr));
             }
             Transport::Tcp => Link::Stream(Box::new(self.tcp()?)),
-            Transport::Tls => {
-                let mut tcp = self.tcp()?;
-                let mut tls = ClientConnection::new(certificates.client("dot"), name).unwrap();
-                tls.complete_io(&mut tcp)?;
-                Link::Stream(Box::new(StreamOwned::new(tls, tcp)))
-            }
+            Transport::Tls => Link::Stream(self.tls(certificates, "dot")?),
             Transport::Https => RUNTIME.block_on(async {
                 let tcp = tokio::net::TcpStream::connect(self.addr).await?;
                 tcp.set_nodelay(true)?;
+                let name = SERVER_NAME.try_into().unwrap();
                 let tls = TlsConnector::from(certificates.client("h2")).connect(name, tcp).await?;
                 let handshake = http2::handshake(TokioExecutor::new(), TokioIo::new(tls)).await;
                 let (sender, driver) = handshake.map_err(io::Error::other)?;
@@ -111,6 +106,22 @@ impl Endpoint {
         tcp.set_read_timeout(Some(PATIENCE))?;
         tcp.set_write_timeout(Some(PATIENCE))?;
         Ok(tcp)
+    }
+
+    /// A connection past any handshake, for a test to write its own bytes on. HTTPS is HTTP/1.1.
+    pub fn stream(self) -> Box<dyn Stream> {
+        match self.transport {
+            Transport::Udp | Transport::Tcp => Box::new(self.tcp().unwrap()),
+            Transport::Tls => self.tls(&TRUSTED, "dot").unwrap(),
+            Transport::Https => self.tls(&TRUSTED, "http/1.1").unwrap(),
+        }
+    }
+
+    fn tls(self, certificates: &Certificates, alpn: &str) -> io::Result<Box<dyn Stream>> {
+        let (mut tcp, name) = (self.tcp()?, SERVER_NAME.try_into().unwrap());
+        let mut tls = ClientConnection::new(certificates.client(alpn), name).unwrap();
+        tls.complete_io(&mut tcp)?;
+        Ok(Box::new(StreamOwned::new(tls, tcp)))
     }
 }
 
@@ -143,7 +154,7 @@ enum Link {
 
 type Channel<T> = (mpsc::Sender<T>, mpsc::Receiver<T>);
 
-trait Stream: Read + Write + Send {}
+pub trait Stream: Read + Write + Send {}
 impl<T: Read + Write + Send> Stream for T {}
 
 impl Connection {

@@ -6,7 +6,7 @@ use std::process::Command;
 use hickory_proto::rr::RecordType;
 
 use super::{Endpoint, Output, Process, Reply, SIGTERM, Setup, Transport};
-use super::{http, run_to_end, wait_until};
+use super::{http, run_to_end, wait_for, wait_until};
 
 pub const BINARY: &str = env!("CARGO_BIN_EXE_holdfast");
 
@@ -27,6 +27,17 @@ impl Holdfast {
     #[track_caller]
     pub fn ask(&self, name: &str, kind: RecordType) -> Reply {
         self.over(Transport::Udp).ask(name, kind)
+    }
+
+    /// Asks until the reply is as `wanted`.
+    #[track_caller]
+    pub fn ask_until(
+        &self,
+        name: &str,
+        kind: RecordType,
+        wanted: impl Fn(&Reply) -> bool,
+    ) -> Reply {
+        wait_for(&format!("{name} {kind} changes"), || Some(self.ask(name, kind)).filter(&wanted))
     }
 
     pub fn over(&self, transport: Transport) -> Endpoint {

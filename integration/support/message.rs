@@ -8,11 +8,16 @@ use hickory_proto::rr::{Name, RData, Record, RecordType};
 
 /// With RD, and with room for any reply.
 pub fn query(name: &str, kind: RecordType) -> Message {
-    let mut edns = Edns::new();
-    edns.set_max_payload(u16::MAX);
+    let mut message = plain_query(name, kind);
+    message.edns.insert(Edns::new()).set_max_payload(u16::MAX);
+    message
+}
+
+/// With RD, and without EDNS.
+pub fn plain_query(name: &str, kind: RecordType) -> Message {
     let mut message = Message::query();
     message.metadata.recursion_desired = true;
-    message.add_query(Query::query(absolute(name), kind)).set_edns(edns);
+    message.add_query(Query::query(absolute(name), kind));
     message
 }
 

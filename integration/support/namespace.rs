@@ -1,6 +1,7 @@
 //! A host of the test's own, with no way to any other.
 
 use std::fs;
+use std::path::Path;
 
 use nix::sched::{CloneFlags, unshare};
 use tempfile::TempDir;
@@ -24,6 +25,11 @@ impl Namespace {
         namespace.ip("link set lo up");
         namespace.replace("/etc/resolv.conf", "nameserver 127.0.0.1\n");
         namespace
+    }
+
+    /// A folder for the test's own files.
+    pub fn folder(&self) -> &Path {
+        self.files.path()
     }
 
     /// Runs `ip`.

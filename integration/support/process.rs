@@ -57,13 +57,17 @@ pub struct Process {
 
 impl Process {
     pub fn spawn(command: &mut Command) -> Self {
-        Self::spawn_logging_to(command, None)
+        Self::spawn_with(command, |command| command)
     }
 
-    pub fn spawn_logging_to(command: &mut Command, log: Option<Stdio>) -> Self {
+    /// `redirect` may give it other standard streams.
+    pub fn spawn_with(
+        command: &mut Command,
+        redirect: impl FnOnce(&mut Command) -> &mut Command,
+    ) -> Self {
         let [stdout, stderr] = [(); 2].map(|()| NamedTempFile::new().unwrap());
         command.stdin(Stdio::null()).stdout(stdout.reopen().unwrap());
-        command.stderr(log.unwrap_or_else(|| stderr.reopen().unwrap().into()));
+        redirect(command.stderr(stderr.reopen().unwrap()));
         let child = command.spawn().unwrap_or_else(|error| panic!("{command:?}: {error}"));
         Self { child, program: command.get_program().into(), stdout, stderr }
     }
@@ -107,6 +111,11 @@ impl Process {
     pub fn wait_for_log(&self, text: &str) -> String {
         let line = || self.log().lines().find(|line| line.contains(text)).map(str::to_owned);
         wait_for(&format!("the log says {text:?}"), line)
+    }
+
+    /// How many it has open.
+    pub fn descriptors(&self) -> usize {
+        fs::read_dir(format!("/proc/{}/fd", self.id())).unwrap().count()
     }
 
     /// One of its files under `/proc`.

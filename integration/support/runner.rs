@@ -7,10 +7,11 @@ use std::{env, thread};
 
 use libtest_mimic::{Arguments, Completion, Failed, Trial};
 use nix::sys::resource::{Resource::RLIMIT_NOFILE, getrlimit, setrlimit};
+use parking_lot::{Mutex, MutexGuard};
 use tokio::runtime::{Builder, Handle};
 
 /// Far more than there are cores, since a test mostly waits.
-const THREADS: usize = 16;
+const THREADS: usize = 32;
 
 pub struct Test {
     pub path: &'static str,
@@ -47,6 +48,12 @@ pub fn skip(reason: String) -> ! {
 
 pub fn skip_even_in_ci(reason: String) -> ! {
     resume_unwind(Box::new(Skipped(reason)))
+}
+
+/// Tests that keep a core busy hold this, so that together they do not starve the others.
+pub fn take_turn() -> MutexGuard<'static, ()> {
+    static TURN: Mutex<()> = Mutex::new(());
+    TURN.lock()
 }
 
 struct Skipped(String);

@@ -80,6 +80,7 @@ impl Upstream {
             script: Box::new(move |asked| Vec::from_iter(script(asked))),
             asked: Mutex::default(),
             silent: false.into(),
+            mutual_tls: false.into(),
             queries_per_connection: usize::MAX.into(),
         });
         let mut tasks = JoinSet::new();
@@ -104,6 +105,10 @@ impl Upstream {
         self.server.silent.store(silent, Relaxed);
     }
 
+    pub fn require_client_certificates(&self) {
+        self.server.mutual_tls.store(true, Relaxed);
+    }
+
     pub fn close_connections_after(&self, queries: usize) {
         self.server.queries_per_connection.store(queries, Relaxed);
     }
@@ -126,6 +131,7 @@ struct Server {
     script: Box<Script>,
     asked: Mutex<Vec<Asked>>,
     silent: AtomicBool,
+    mutual_tls: AtomicBool,
     queries_per_connection: AtomicUsize,
 }
 
@@ -161,7 +167,7 @@ impl Server {
         match transport {
             Transport::Https => self.serve_https(tcp, from).await,
             Transport::Tls => {
-                let tls = TRUSTED.server("dot", false).accept(tcp).await?;
+                let tls = TRUSTED.server("dot", self.mutual_tls.load(Relaxed)).accept(tcp).await?;
                 self.serve_stream(tls, from, transport).await
             }
             _ => self.serve_stream(tcp, from, transport).await,
@@ -186,7 +192,7 @@ impl Server {
     }
 
     async fn serve_https(self: Arc<Self>, tcp: TcpStream, from: SocketAddr) -> io::Result<()> {
-        let tls = TRUSTED.server("h2", false).accept(tcp).await?;
+        let tls = TRUSTED.server("h2", self.mutual_tls.load(Relaxed)).accept(tcp).await?;
         let (taken, spent) = (AtomicUsize::new(0), Notify::new());
         let service = service_fn(|request| {
             if taken.fetch_add(1, Relaxed) + 1 == self.queries_per_connection.load(Relaxed) {

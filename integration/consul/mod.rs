@@ -1,0 +1,10 @@
+//! In front of Consul.
+
+mod members;
+mod probes;
+mod recorded;
+mod watch;
+
+use crate::support::Test;
+
+pub const MODULES: &[&[Test]] = &[watch::TESTS, members::TESTS, probes::TESTS, recorded::TESTS];

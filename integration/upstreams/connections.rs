@@ -1,0 +1,70 @@
+//! Connections to an upstream: shared, and replaced when they fail.
+
+use std::collections::HashSet;
+use std::time::{Duration, Instant};
+
+use crate::support::*;
+
+tests![
+    one_connection_carries_many_queries,
+    a_broken_connection_fails_no_client,
+    a_burst_of_misses_all_succeed,
+    a_burst_outlasts_a_server_that_closes_every_128_queries,
+];
+
+fn one_connection_carries_many_queries() {
+    for transport in Transport::STREAMS {
+        let upstream = Upstream::with_ttl(60);
+        let holdfast = Setup::forwarding_to(upstream.over(transport)).start();
+        for index in 0..20 {
+            assert_eq!(holdfast.ask(&format!("n{index}.test"), A).data(), [ADDRESS]);
+        }
+        let sources: HashSet<_> = upstream.asked().iter().map(|asked| asked.from).collect();
+        // A reply that a busy machine makes late is rightly asked for on a new connection.
+        assert!(sources.len() <= 5, "{transport:?}: {sources:?}");
+    }
+}
+
+fn a_broken_connection_fails_no_client() {
+    let upstream = Upstream::with_ttl(60);
+    for transport in Transport::STREAMS {
+        let relay = Relay::to(upstream.over(transport).addr);
+        let holdfast = Setup::forwarding_to(transport.at(relay.addr)).start();
+        holdfast.ask("first.test", A);
+        for fault in [Fault::Close, Fault::Stall, Fault::HalfOpen] {
+            relay.inflict(fault);
+            let reply = holdfast.ask(&format!("{fault:?}.test"), A);
+            assert_eq!(reply.data(), [ADDRESS], "{fault:?} over {transport:?}");
+        }
+        wait_until("the stalled connection is dropped", || relay.open_connections() == 1);
+    }
+}
+
+fn a_burst_of_misses_all_succeed() {
+    assert_bursts_succeed(Peer::unbound().listeners);
+}
+
+fn a_burst_outlasts_a_server_that_closes_every_128_queries() {
+    let upstream = Upstream::with_ttl(60);
+    upstream.close_connections_after(128);
+    assert_bursts_succeed(upstream.listeners);
+}
+
+fn assert_bursts_succeed(upstream: Listeners) {
+    const BURST: usize = 1000;
+    /// On a busy machine a client may be told SERVFAIL while its refresh is still on its way.
+    const CLIENT_DEADLINE: Duration = Duration::from_secs(3);
+    let _turn = take_turn();
+    for transport in Transport::STREAMS {
+        let setup = Setup::forwarding_to(upstream.over(transport));
+        let holdfast = setup.with("upstream-timeout = '30s'").start();
+        let (mut client, began) = (holdfast.over(Transport::Tcp).connect(), Instant::now());
+        (0..BURST).for_each(|index| client.send(&query(&format!("n{index}.test"), A)));
+        for _ in 0..BURST {
+            let reply = client.receive();
+            let excused = began.elapsed() > CLIENT_DEADLINE;
+            assert!(reply.data() == [ADDRESS] || excused, "{transport:?}: {reply:?}");
+        }
+        holdfast.wait_for_metric("upstream_latency_seconds_count", BURST);
+    }
+}
