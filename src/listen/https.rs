@@ -13,8 +13,10 @@ use hyper::{Method, Request, Response, StatusCode};
 use hyper_util::rt::{TokioExecutor, TokioIo};
 use hyper_util::server::conn::auto;
 use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::time::timeout;
 
 use super::Connection;
+use super::backlog::Backlog;
 use crate::accept::IDLE_TIMEOUT;
 use crate::wire::DNS_MESSAGE;
 
@@ -28,7 +30,8 @@ pub async fn converse(
     connection: &Arc<Connection>,
     stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
 ) -> Option<()> {
-    let service = service_fn(|request| respond(connection.clone(), request));
+    let backlog = Arc::<Backlog>::default();
+    let service = service_fn(|request| respond(connection.clone(), backlog.clone(), request));
     let mut builder = auto::Builder::new(TokioExecutor::new());
     builder.http1().max_buf_size(MAX_HEADERS_LEN as usize);
     builder.http2().max_concurrent_streams(MAX_STREAMS).max_header_list_size(MAX_HEADERS_LEN);
@@ -42,12 +45,13 @@ pub async fn converse(
 
 async fn respond(
     connection: Arc<Connection>,
+    backlog: Arc<Backlog>,
     request: Request<Incoming>,
 ) -> Result<Response<Full<Bytes>>, Infallible> {
     let mut response = Response::default();
     let mut set =
         |name, value| response.headers_mut().insert(name, HeaderValue::from_static(value));
-    match resolve(&connection, request).await {
+    match resolve(&connection, &backlog, request).await {
         Ok(reply) => {
             set(CONTENT_TYPE, DNS_MESSAGE);
             // A copy in an HTTP cache would not rotate, and could outlive a flush.
@@ -64,16 +68,24 @@ async fn respond(
 
 async fn resolve(
     connection: &Connection,
+    backlog: &Arc<Backlog>,
     request: Request<Incoming>,
-) -> Result<Vec<u8>, StatusCode> {
-    let query = tokio::time::timeout(IDLE_TIMEOUT, read_query(request)).await;
+) -> Result<Bytes, StatusCode> {
+    let query = timeout(IDLE_TIMEOUT, read_query(request)).await;
     let query = query.map_err(|_| StatusCode::REQUEST_TIMEOUT)??;
+    match timeout(IDLE_TIMEOUT, backlog.admit(answer(connection, &query))).await {
+        Ok(reply) if reply.is_empty() => Err(StatusCode::BAD_REQUEST),
+        Ok(reply) => Ok(reply),
+        Err(_) => Err(StatusCode::SERVICE_UNAVAILABLE),
+    }
+}
+
+async fn answer(connection: &Connection, query: &[u8]) -> Vec<u8> {
     let _busy = connection.slot.busy();
     let (resolver, mut reply) = (&connection.front.resolver, Vec::new());
-    match resolver.serve(&query, connection.client(), resolver.clock.now(), &mut reply) {
-        Some(waiter) => Ok(waiter.reply().await),
-        None if reply.is_empty() => Err(StatusCode::BAD_REQUEST),
-        None => Ok(reply),
+    match resolver.serve(query, connection.client(), resolver.clock.now(), &mut reply) {
+        Some(waiter) => waiter.reply().await,
+        None => reply,
     }
 }
 

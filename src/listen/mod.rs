@@ -1,5 +1,6 @@
 //! Taking queries from clients: UDP, TCP, TLS and HTTPS, all into the one lookup.
 
+mod backlog;
 mod https;
 mod sockets;
 mod stream;
