@@ -9,6 +9,7 @@ use crate::support::*;
 
 tests![
     watches_stay_under_the_connections_that_an_agent_allows,
+    the_spellings_of_one_service_are_bounded,
     an_oversized_reply_breaks_only_its_watch,
     probes_are_bounded_in_rate,
 ];
@@ -30,6 +31,18 @@ fn watches_stay_under_the_connections_that_an_agent_allows() {
     siege.wait_for_metric("watches state=live", LIMIT);
     assert_eq!(siege.metric("watches") as usize, LIMIT);
     siege.wait_for_metric("shed_total limit=watch", 1);
+}
+
+fn the_spellings_of_one_service_are_bounded() {
+    const LIMIT: usize = 64;
+    let agent = Agent::double();
+    let keys = format!("watch = 'http://{}'", agent.http);
+    let siege = Siege::start_with(|setup| setup.consul(agent.dns, &keys).start());
+    siege.tenfold(|round| {
+        siege.flood((0..LIMIT).map(|tag| format!("t{round}-{tag}.web.service.consul")));
+    });
+    siege.wait_for_metric("shed_total limit=watch", 9 * LIMIT);
+    assert_eq!(siege.metric("watches"), 1.0);
 }
 
 fn an_oversized_reply_breaks_only_its_watch() {

@@ -14,6 +14,7 @@ tests![
     idle_connections_are_closed,
     bytes_that_trickle_in_keep_no_connection_open,
     a_client_that_does_not_read_is_dropped,
+    unread_http2_streams_pin_little_memory,
 ];
 
 /// Of each kind.
@@ -50,32 +51,66 @@ fn bytes_that_trickle_in_keep_no_connection_open() {
 }
 
 fn a_client_that_does_not_read_is_dropped() {
-    let large = Upstream::scripted(|asked| {
-        let records = (0..240).map(|index| record(&format!("large 3600 TXT {index:x>240}")));
-        [asked.answer(records)]
-    });
-    let tcp = large.over(Transport::Tcp);
-    let siege = Siege::start_with(|setup| setup.zone("large", tcp, "").start());
-    assert_eq!(siege.over(Transport::Tcp).ask("large", TXT).answers.len(), 240);
-
-    let query = query("large", TXT).to_vec().unwrap();
-    let get =
-        |path: &str| format!("GET {path} HTTP/1.1\r\nHost: {SERVER_NAME}\r\n\r\n").into_bytes();
-    let doh = get(&format!("/dns-query?dns={}", BASE64URL_NOPAD.encode(&query)));
-    let requests = [frame(&query), frame(&query), doh, get("/metrics")];
-    // Far more than the kernel's buffers hold of the replies, and little enough of the requests.
-    let _unread =
-        Vec::from_iter(servers(&siege).into_iter().zip(requests).map(|(server, request)| {
-            let mut stream = server.stream();
-            stream.write_all(&request.repeat(800)).unwrap();
-            stream
-        }));
+    let siege = holding_a_large_answer();
+    let get = |path| format!("GET {path} HTTP/1.1\r\nHost: {SERVER_NAME}\r\n\r\n").into_bytes();
+    let query = frame(&large_query());
+    let requests = [query.clone(), query, get(large_path()), get("/metrics".into())];
+    let mut streams = servers(&siege).map(Endpoint::stream);
+    for (stream, request) in streams.iter_mut().zip(requests) {
+        // Far more than the kernel's buffers hold of the replies, and little of the requests.
+        stream.write_all(&request.repeat(800)).unwrap();
+    }
     siege.wait_for_metric("connections_closed_total reason=stalled", 2);
     siege.assert_unharmed();
     for kind in ["client", "metrics"] {
         siege.wait_for_metric(&format!("connections_closed_total kind={kind} reason=idle"), 1);
     }
     siege.assert_unharmed();
+}
+
+fn unread_http2_streams_pin_little_memory() {
+    const STREAMS: u32 = 128;
+    let siege = holding_a_large_answer();
+    let mut unread = [(); 30].map(|()| siege.over(Transport::Https).stream());
+    let requests = http2_gets(&large_path(), STREAMS);
+    unread.iter_mut().for_each(|stream| stream.write_all(&requests).unwrap());
+
+    let mut reader = siege.over(Transport::Https).connect();
+    (0..STREAMS).for_each(|_| reader.send_bytes(&large_query()).unwrap());
+    (0..STREAMS).for_each(|_| assert!(reader.receive_bytes().unwrap().len() > 60_000));
+    siege.wait_for_metric("connections_closed_total reason=idle", unread.len());
+    siege.assert_unharmed();
+}
+
+fn holding_a_large_answer() -> Siege {
+    let upstream = Upstream::scripted(|asked| {
+        [asked.answer((0..240).map(|index| record(&format!("large 3600 TXT {index:x>240}"))))]
+    });
+    let tcp = upstream.over(Transport::Tcp);
+    let siege = Siege::start_with(|setup| setup.zone("large", tcp, "").start());
+    assert_eq!(siege.over(Transport::Tcp).ask("large", TXT).answers.len(), 240);
+    siege
+}
+
+fn large_query() -> Vec<u8> {
+    query("large", TXT).to_vec().unwrap()
+}
+
+fn large_path() -> String {
+    format!("/dns-query?dns={}", BASE64URL_NOPAD.encode(&large_query()))
+}
+
+/// The start of a conversation (RFC 9113), written by hand since a library would read the replies.
+fn http2_gets(path: &str, count: u32) -> Vec<u8> {
+    const PREFACE_AND_SETTINGS: &[u8] = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n\0\0\0\x04\0\0\0\0\0";
+    const HEADERS: u8 = 1;
+    const END_STREAM_AND_HEADERS: u8 = 5;
+    // GET, https and the path, by their places in HPACK's static table.
+    let fields = [&[0x82, 0x87, 0x04, path.len() as u8], path.as_bytes()].concat();
+    let head = [0, 0, fields.len() as u8, HEADERS, END_STREAM_AND_HEADERS];
+    let gets =
+        (0..count).map(|index| [&head[..], &(2 * index + 1).to_be_bytes(), &fields].concat());
+    PREFACE_AND_SETTINGS.iter().copied().chain(gets.flatten()).collect()
 }
 
 fn servers(siege: &Siege) -> [Endpoint; 4] {
