@@ -8,6 +8,7 @@ mod clients;
 mod consul;
 mod limits;
 mod listeners;
+mod operate;
 mod soak;
 mod upstreams;
 
@@ -15,6 +16,7 @@ fn main() -> std::process::ExitCode {
     // The slowest first.
     let areas = [
         limits::MODULES,
+        operate::MODULES,
         consul::MODULES,
         clients::MODULES,
         upstreams::MODULES,
