@@ -32,3 +32,7 @@ mod sys;
 mod testing;
 
 pub use cli::main;
+
+#[cfg(any(test, fuzzing))]
+#[doc(hidden)]
+pub mod properties;
