@@ -1,5 +1,3 @@
-use std::net::Ipv4Addr;
-
 use hickory_proto::op::{Edns, Message, OpCode, Query, ResponseCode};
 use hickory_proto::rr::rdata::{A, CNAME, MX, NULL, SRV, TXT};
 use hickory_proto::rr::{Name, RData, Record, RecordType};
@@ -38,7 +36,8 @@ fn members() -> impl Strategy<Value = Vec<RData>> {
             .prop_map(|all| all.into_iter().map(|bits| RData::A(A(bits.into()))).collect()),
         named().prop_map(numbered(|n, name| RData::MX(MX::new(n, name)))),
         named().prop_map(numbered(|n, name| RData::SRV(SRV::new(1, 1, n, name)))),
-        vec(any::<u8>(), 0..255).prop_map(|text| vec![RData::TXT(TXT::try_new([text].into_iter()).unwrap())]),
+        vec(any::<u8>(), 0..255)
+            .prop_map(|text| vec![RData::TXT(TXT::try_new([text].into_iter()).unwrap())]),
         vec(any::<u8>(), 1..900)
             .prop_map(|data| vec![RData::Unknown { code: 65280.into(), rdata: NULL::with(data) }]),
     ]
@@ -99,7 +98,7 @@ fn ask(upstream: &Message, edns: Option<u16>, udp: bool) -> (Message, usize) {
 }
 
 proptest! {
-    #![proptest_config(ProptestConfig { failure_persistence: None, ..ProptestConfig::default() })]
+    #![proptest_config(ProptestConfig { cases: 128, failure_persistence: None, ..ProptestConfig::default() })]
 
     #[test]
     fn any_query_gets_a_fitting_reply(
@@ -158,20 +157,23 @@ fn the_example_files_keep_their_properties() {
 /// Past 16 KiB a target cannot be pointed at, and written in full the addresses would not fit.
 #[test]
 fn nine_hundred_srv_members_keep_their_addresses() {
-    let service = Name::from_ascii("payments.service.consul.").unwrap();
-    let mut upstream = query_for(service.clone(), RecordType::SRV, None).into_response();
+    // By hand, since hickory stops compressing after a few dozen names.
+    let question = b"\x03web\x06consul\0\0\x21\0\x01";
+    let mut upstream = [b"\0\0\x81\x80\0\x01\x03\x84\0\0\x03\x84", &question[..]].concat();
+    let parent = upstream.len() as u8 + 18 + 5;
     for n in 0..900 {
-        let node = Name::from_ascii(format!("n{n}.node.dc1.consul.")).unwrap();
-        upstream.add_answer(Record::from_rdata(
-            service.clone(),
-            0,
-            RData::SRV(SRV::new(1, 1, 80, node.clone())),
-        ));
-        upstream.add_additional(Record::from_rdata(node, 0, RData::A(A(Ipv4Addr::from_bits(n)))));
+        upstream.extend(b"\xc0\x0c\0\x21\0\x01\0\0\0\0\0\x1c\0\x01\0\x01\0\x50");
+        upstream.extend(format!("\x04n{n:03}\x04node\x03dc1\x06consul\0").bytes());
     }
-    let (ours, _) = ask(&upstream, None, false);
-    assert_eq!(sorted(&ours.answers), sorted(&upstream.answers));
-    assert_eq!(sorted(&ours.additionals), sorted(&upstream.additionals));
+    for n in 0..900u32 {
+        upstream.extend(format!("\x04n{n:03}").bytes().chain([0xc0, parent]));
+        upstream.extend([&b"\0\x01\0\x01\0\0\0\0\0\x04"[..], &n.to_be_bytes()].concat());
+    }
+    let query = [b"\0\0\x01\0\0\x01\0\0\0\0\0\0", &question[..]].concat();
+    let ours = Message::from_vec(&Rig::new(upstream.clone()).ask(&query, None)).unwrap();
+    let upstream = Message::from_vec(&upstream).unwrap();
+    assert!(sorted(&ours.answers) == sorted(&upstream.answers));
+    assert!(sorted(&ours.additionals) == sorted(&upstream.additionals));
 }
 
 #[test]

@@ -78,7 +78,12 @@ impl<'a> Query<'a> {
         let mut class = None;
         for _ in 0..questions {
             let start = body;
-            name::take(&mut body)?;
+            // Only a second question has anything to point at.
+            if questions == 1 {
+                name::take(&mut body).map(drop)?
+            } else {
+                skip_name(&mut body)?
+            }
             let (qtype, qclass) = (take_u16(&mut body)?, take_u16(&mut body)?);
             if questions == 1 {
                 self.question = Cow::Borrowed(&start[..start.len() - body.len()]);
