@@ -108,9 +108,9 @@ impl Interpreter<'_> {
             record.owner == *name && (record.rtype == qtype || qtype == Type::ANY)
         };
         // RFC 2181 5: an RRset has no duplicates.
-        let mut seen = HashSet::default();
         let mut records: SmallVec<[_; 8]> = answer.iter().filter(wanted).collect();
-        records.retain(|record| seen.insert((record.rtype, &record.data)));
+        let mut seen = HashSet::with_capacity_and_hasher(records.len(), Default::default());
+        records.retain(|record| seen.insert((record.rtype, &record.data[..])));
         records.sort_by_key(|record| (record.rtype == Type::RRSIG, record.rtype));
 
         let mut link = Draft::default();

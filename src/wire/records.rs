@@ -8,6 +8,7 @@ use std::net::IpAddr;
 use foldhash::HashSet;
 use hickory_proto::rr::RData;
 use hickory_proto::serialize::binary::{BinDecoder, Restrict};
+use smallvec::SmallVec;
 use strum::FromRepr;
 
 use super::{Name, NameRef, Type, name, put_words, take_sized, take_u16};
@@ -34,8 +35,16 @@ impl Place {
     }
 }
 
-#[derive(Debug, Clone, Default, PartialEq)]
-pub struct Records(Box<[u8]>);
+/// Up to three IPv4 addresses, or a short alias, need no allocation of their own.
+#[derive(Debug, Default, PartialEq)]
+pub struct Records(SmallVec<[u8; 32]>);
+
+impl Clone for Records {
+    /// `SmallVec`'s own rounds the capacity up to a power of two.
+    fn clone(&self) -> Self {
+        Self(SmallVec::from_slice(&self.0))
+    }
+}
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub struct Packed<'a> {
@@ -72,7 +81,7 @@ impl Records {
             };
             last = (last <= place).then_some(place)?;
         }
-        Some(Self(bytes.into()))
+        Some(Self(SmallVec::from_slice(bytes)))
     }
 
     pub fn bytes(&self) -> &[u8] {
@@ -123,6 +132,14 @@ impl Records {
     /// The leading records, the members from one that `turn` picks to the end, the members before
     /// it, and the rest.
     pub(super) fn rotated(&self, turn: u32) -> [Iter<'_>; 4] {
+        let mut rest = self.iter();
+        let addresses = rest.take_ipv4_members();
+        if !addresses.is_empty()
+            && rest.clone().next().is_none_or(|next| next.place > Place::Address)
+        {
+            let (before, from_first) = addresses.split_at(pick(turn, addresses.len()));
+            return [&[], from_first.as_flattened(), before.as_flattened(), rest.0].map(Iter);
+        }
         let (mut records, mut members) = (self.iter(), 0);
         let (mut start, mut end) = (0, 0);
         while let Some(record) = records.next() {
@@ -136,11 +153,11 @@ impl Records {
             end = offset;
         }
         let set = &self.0[start..end];
-        let first = (u64::from(turn) * members) >> u32::BITS;
+        let first = pick(turn, members);
         let mut from_first = Iter(set);
         let mut passed = 0;
         while let Some(&place) = from_first.0.first() {
-            passed += u64::from(place == Place::Member as u8);
+            passed += usize::from(place == Place::Member as u8);
             if passed > first || from_first.next().is_none() {
                 break;
             }
@@ -148,6 +165,11 @@ impl Records {
         let before = &set[..set.len() - from_first.0.len()];
         [&self.0[..start], from_first.0, before, &self.0[end..]].map(Iter)
     }
+}
+
+/// One of `count`, by `turn` as a fraction of its range.
+fn pick(turn: u32, count: usize) -> usize {
+    ((u64::from(turn) * count as u64) >> u32::BITS) as usize
 }
 
 impl<'a> Member<'a> {
@@ -205,6 +227,16 @@ impl Packed<'_> {
 pub struct Iter<'a>(&'a [u8]);
 
 impl<'a> Iter<'a> {
+    /// Takes the A members that come next, each with its address in its last four bytes. Large
+    /// sets are nearly always these, and their fixed size spares a walk from record to record.
+    pub(super) fn take_ipv4_members(&mut self) -> &'a [[u8; 9]] {
+        const HEAD: [u8; 5] = [Place::Member as u8, 0, Type::A.0 as u8, 0, 4];
+        let (records, _) = self.0.as_chunks();
+        let members = &records[..records.iter().take_while(|record| record[..5] == HEAD).count()];
+        self.0 = &self.0[size_of_val(members)..];
+        members
+    }
+
     pub(super) fn members(mut self) -> impl Iterator<Item = Member<'a>> {
         std::iter::from_fn(move || {
             let record = self.find(|record| record.place == Place::Member)?;
@@ -257,7 +289,7 @@ impl RecordsBuilder {
     }
 
     pub fn finish(self) -> Records {
-        Records(self.bytes.as_slice().into())
+        Records(SmallVec::from_slice(&self.bytes))
     }
 
     fn push_packed(&mut self, record: Packed<'_>) {
@@ -266,6 +298,7 @@ impl RecordsBuilder {
             self.target_repeats = target.is_some_and(|target| !self.targets.insert(target));
         }
         let repeated = record.place == Place::Address && self.target_repeats;
+        self.bytes.reserve(128);
         self.bytes.push(record.place as u8 | if repeated { REPEATED } else { 0 });
         self.bytes.extend_from_slice(record.owner);
         put_words(&mut self.bytes, [record.rtype.0, record.data.len() as u16]);

@@ -155,7 +155,13 @@ impl Body<'_> {
             }
             let (set_offset, set) = (self.offset(), [from_turn, before_turn]);
             let mut has_addresses = false;
-            for half in set.clone() {
+            for mut half in set.clone() {
+                if let Some(pointer) = pointer {
+                    let before = self.counts[ANSWER];
+                    let whole = self.ipv4_members(pointer, half.take_ipv4_members(), link.ttl);
+                    self.last_link_has_members |= self.counts[ANSWER] > before;
+                    whole?;
+                }
                 for record in half {
                     if record.place == Place::Address {
                         has_addresses = true;
@@ -223,22 +229,38 @@ impl Body<'_> {
         Some(())
     }
 
-    #[inline(always)]
+    fn ipv4_members(&mut self, owner: [u8; 2], members: &[[u8; 9]], ttl: u32) -> Option<()> {
+        let words = [
+            u16::from_be_bytes(owner),
+            Type::A.0,
+            CLASS_IN,
+            (ttl >> 16) as u16,
+            ttl as u16,
+            4,
+            0,
+            0,
+        ];
+        let mut record = [0; 16];
+        record.copy_from_slice(words.map(u16::to_be_bytes).as_flattened());
+        let start = self.out.len();
+        let fitting = members.len().min(self.end.saturating_sub(start) / record.len());
+        self.out.resize(start + fitting * record.len(), 0);
+        for (slot, member) in self.out[start..].as_chunks_mut().0.iter_mut().zip(members) {
+            *slot = record;
+            slot[12..].copy_from_slice(&member[5..]);
+        }
+        self.counts[ANSWER] += fitting as u16;
+        (fitting == members.len()).then_some(())
+    }
+
     fn record(&mut self, section: usize, owner: &[u8], record: Packed<'_>, ttl: u32) -> Option<()> {
         if self.out.len() + owner.len() + 10 + record.data.len() > self.end {
             return None;
         }
-        // The two fixed sizes are nearly every record, and copy without a call.
-        match owner {
-            &[high, low] => self.out.extend_from_slice(&[high, low]),
-            _ => self.out.extend_from_slice(owner),
-        }
+        self.out.extend_from_slice(owner);
         let len = record.data.len() as u16;
         put_words(self.out, [record.rtype.0, CLASS_IN, (ttl >> 16) as u16, ttl as u16, len]);
-        match <[u8; 4]>::try_from(record.data) {
-            Ok(address) => self.out.extend_from_slice(&address),
-            Err(_) => self.out.extend_from_slice(record.data),
-        }
+        self.out.extend_from_slice(record.data);
         self.counts[section] += 1;
         Some(())
     }
