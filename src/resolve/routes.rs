@@ -57,11 +57,11 @@ impl Routes {
 }
 
 /// Each zone's bytes of `cache-size`. The shares are fixed, so that no zone can evict another's
-/// entries; `.` and discovery zones, which hold the most, get four to the others' one.
+/// entries: one each for `.` and every discovery zone, and one to divide among all the rest.
 pub fn shares(config: &Config) -> impl Iterator<Item = u64> {
-    let weight = |zone: &config::Zone| {
-        if zone.policy.discovery || zone.name.is_root() { 4 } else { 1 }
-    };
-    let total: u64 = config.zones.iter().map(weight).sum();
-    config.zones.iter().map(move |zone| config.server.cache_size / total * weight(zone))
+    let is_major = |zone: &config::Zone| zone.policy.discovery || zone.name.is_root();
+    let minor = config.zones.iter().filter(|zone| !is_major(zone)).count() as u64;
+    let shares = config.zones.len() as u64 - minor + minor.min(1);
+    let share = config.server.cache_size / shares.max(1);
+    config.zones.iter().map(move |zone| if is_major(zone) { share } else { share / minor })
 }
