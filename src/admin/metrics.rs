@@ -183,15 +183,19 @@ fn upstream(scope: &mut Scope<'_>, zone: &Zone) {
 }
 
 fn cache(scope: &mut Scope<'_>, zone: &Zone) {
-    let (entries, bytes) = zone.store.usage();
-    scope.gauge("cache_entries", "Entries held, expired ones included.", entries as f64);
-    scope.gauge("cache_bytes", "Memory that the entries take.", bytes as f64);
+    let usage = zone.store.usage();
+    scope.gauge(
+        "cache_entries",
+        "Entries held; those of one name count as one.",
+        usage.names as f64,
+    );
+    scope.gauge("cache_bytes", "Memory that the entries take.", usage.bytes as f64);
     scope.gauge(
         "cache_capacity_bytes",
         "The zone's share of cache-size.",
         zone.store.capacity() as f64,
     );
-    scope.counter("cache_evictions_total", "Entries evicted to make room.", zone.store.evictions());
+    scope.counter("cache_evictions_total", "Names evicted to make room.", usage.evictions);
 }
 
 type Families = BTreeMap<&'static str, MetricFamily>;

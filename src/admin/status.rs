@@ -66,7 +66,7 @@ impl Admin {
             client_timeout_ms: millis(zone.client_timeout(policy)),
             fresh_entries,
             stale_entries,
-            bytes: zone.store.usage().1,
+            bytes: zone.store.usage().bytes,
             capacity_bytes: zone.store.capacity(),
             queries,
             stale_answers: outcomes.get(Outcome::Stale),

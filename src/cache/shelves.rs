@@ -1,9 +1,8 @@
 //! The bounded maps behind a store.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicI64, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use moka::notification::RemovalCause;
 use moka::policy::EvictionPolicy;
 
 use super::Entry;
@@ -12,7 +11,7 @@ use crate::wire::{Name, NameRef};
 
 /// What a name costs beside its entries: moka's bookkeeping, its table at its emptiest, and the
 /// allocator's rounding. The benchmark's flood checks it against resident memory.
-const NAME_OVERHEAD: usize = 340;
+const NAME_OVERHEAD: usize = 300;
 
 type Shelf = moka::sync::Cache<Name, Node, foldhash::quality::RandomState>;
 
@@ -23,26 +22,28 @@ pub struct Shelves {
     absent: Option<Shelf>,
     pub bytes: u64,
     pub discovery: bool,
-    /// Signed, since a removal can be counted before its insertion is.
-    entries: Arc<AtomicI64>,
+    /// Names put in, less those taken out. What moka holds fewer than this, it has evicted.
+    admitted: AtomicU64,
+}
+
+/// What a store holds.
+#[derive(Debug, Clone, Copy)]
+pub struct Usage {
+    pub names: u64,
+    pub bytes: u64,
+    /// Names, since start.
+    pub evictions: u64,
 }
 
 impl Shelves {
-    pub fn new(bytes: u64, discovery: bool, evictions: &Arc<AtomicU64>) -> Self {
-        let entries = Arc::new(AtomicI64::new(0));
+    pub fn new(bytes: u64, discovery: bool) -> Self {
+        // No eviction listener: with one, moka takes a lock of each key it writes, at twice the cost.
         let shelf = |bytes| {
-            let (entries, evictions) = (entries.clone(), evictions.clone());
             moka::sync::Cache::builder()
                 .max_capacity(bytes)
                 .weigher(weigh)
                 // The default, TinyLFU, turns a new name away from a cache of popular ones.
                 .eviction_policy(EvictionPolicy::lru())
-                .eviction_listener(move |_, node: Node, cause| {
-                    entries.fetch_sub(node.len() as i64, Relaxed);
-                    if cause == RemovalCause::Size {
-                        evictions.fetch_add(node.len() as u64, Relaxed);
-                    }
-                })
                 .build_with_hasher(Default::default())
         };
         let absent_bytes = if discovery { bytes / 4 } else { 0 };
@@ -51,7 +52,7 @@ impl Shelves {
             absent: discovery.then(|| shelf(absent_bytes)),
             bytes,
             discovery,
-            entries,
+            admitted: AtomicU64::new(0),
         }
     }
 
@@ -60,34 +61,45 @@ impl Shelves {
         self.main.get(name).or_else(|| self.absent.as_ref()?.get(name))
     }
 
-    /// An empty `node` removes the name.
+    /// Puts `node` in the place of `old`, which is what `name` holds now. Either may be empty.
+    pub fn replace(&self, name: &Name, old: &[Entry], node: Node) {
+        let (from, to) = (self.shelf_for(old), self.shelf_for(&node));
+        match (from, to) {
+            (None, Some(_)) => _ = self.admitted.fetch_add(1, Relaxed),
+            (Some(_), None) => _ = self.admitted.fetch_sub(1, Relaxed),
+            _ => {}
+        }
+        if let Some(to) = to {
+            to.insert(name.clone(), node);
+        }
+        if let Some(from) = from.filter(|&from| to.is_none_or(|to| !std::ptr::eq(from, to))) {
+            from.invalidate(name);
+        }
+    }
+
     pub fn set(&self, name: &Name, node: Node) {
-        let (home, other) = match &self.absent {
-            Some(absent) if node.iter().all(|entry| entry.kind.is_negative()) => {
-                (absent, Some(&self.main))
-            }
-            absent => (&self.main, absent.as_ref()),
-        };
-        if node.is_empty() {
-            home.invalidate(name);
-        } else {
-            self.entries.fetch_add(node.len() as i64, Relaxed);
-            home.insert(name.clone(), node);
-        }
-        if let Some(other) = other.filter(|other| other.contains_key(name)) {
-            other.invalidate(name);
-        }
+        self.replace(name, self.get(name.view()).as_deref().unwrap_or_default(), node);
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (Arc<Name>, Node)> {
         self.each().flat_map(Shelf::iter)
     }
 
-    /// The entries held, and their bytes.
-    pub fn usage(&self) -> (u64, u64) {
+    /// Exact if nothing is written meanwhile.
+    pub fn usage(&self) -> Usage {
         self.each().for_each(Shelf::run_pending_tasks);
-        let entries = self.entries.load(Relaxed).max(0).unsigned_abs();
-        (entries, self.each().map(Shelf::weighted_size).sum())
+        let names = self.each().map(Shelf::entry_count).sum();
+        Usage {
+            names,
+            bytes: self.each().map(Shelf::weighted_size).sum(),
+            evictions: self.admitted.load(Relaxed).saturating_sub(names),
+        }
+    }
+
+    fn shelf_for(&self, entries: &[Entry]) -> Option<&Shelf> {
+        let absent =
+            self.absent.as_ref().filter(|_| entries.iter().all(|entry| entry.kind.is_negative()));
+        (!entries.is_empty()).then(|| absent.unwrap_or(&self.main))
     }
 
     fn each(&self) -> impl Iterator<Item = &Shelf> {

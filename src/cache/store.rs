@@ -8,7 +8,7 @@ use arc_swap::ArcSwap;
 use parking_lot::Mutex;
 
 use super::node::{self, Node};
-use super::shelves::Shelves;
+use super::shelves::{Shelves, Usage};
 use super::{Entry, Freshness, Held, Kind, Lease};
 use crate::clock::Time;
 use crate::config::Policy;
@@ -21,7 +21,6 @@ pub struct Store {
     shelves: ArcSwap<Shelves>,
     writer: Mutex<Writer>,
     flushes: AtomicU64,
-    evictions: Arc<AtomicU64>,
 }
 
 #[derive(Default)]
@@ -31,6 +30,8 @@ struct Writer {
     /// While a resize fills new shelves, writes go to them too.
     successor: Option<Arc<Shelves>>,
     changes: u64,
+    /// From the shelves that came before the present ones.
+    past_evictions: u64,
 }
 
 /// Taken before asking upstream, so that the reply cannot undo a flush that came after.
@@ -67,12 +68,10 @@ impl Selector {
 
 impl Store {
     pub fn new(bytes: u64, discovery: bool) -> Self {
-        let evictions = Arc::default();
         Self {
-            shelves: ArcSwap::from_pointee(Shelves::new(bytes, discovery, &evictions)),
+            shelves: ArcSwap::from_pointee(Shelves::new(bytes, discovery)),
             writer: Mutex::default(),
             flushes: AtomicU64::new(0),
-            evictions,
         }
     }
 
@@ -166,7 +165,6 @@ impl Store {
         let names =
             shelves.iter().filter(|(name, node)| node.iter().any(|entry| doomed(name, entry)));
         let removed = names.map(|(name, _)| self.remove_from(&name, &doomed)).sum();
-        shelves.usage();
         removed
     }
 
@@ -176,7 +174,7 @@ impl Store {
         if (old.bytes, old.discovery) == (bytes, discovery) {
             return;
         }
-        let new = Arc::new(Shelves::new(bytes, discovery, &self.evictions));
+        let new = Arc::new(Shelves::new(bytes, discovery));
         self.writer.lock().successor = Some(new.clone());
         for (name, _) in old.iter() {
             let _turn = self.writer.lock();
@@ -185,6 +183,7 @@ impl Store {
             }
         }
         let mut writer = self.writer.lock();
+        writer.past_evictions += old.usage().evictions;
         self.shelves.store(new);
         writer.successor = None;
     }
@@ -193,13 +192,10 @@ impl Store {
         self.shelves.load().bytes
     }
 
-    /// The entries held, and their bytes.
-    pub fn usage(&self) -> (u64, u64) {
-        self.shelves.load().usage()
-    }
-
-    pub fn evictions(&self) -> u64 {
-        self.evictions.load(Relaxed)
+    pub fn usage(&self) -> Usage {
+        let writer = self.writer.lock();
+        let usage = self.shelves.load().usage();
+        Usage { evictions: writer.past_evictions + usage.evictions, ..usage }
     }
 
     /// Grows with every write.
@@ -224,14 +220,14 @@ impl Store {
         edit: impl FnOnce(&[Entry]) -> Option<Vec<Entry>>,
     ) -> bool {
         let shelves = self.shelves.load();
-        let Some(entries) = edit(shelves.get(name.view()).as_deref().unwrap_or_default()) else {
-            return false;
-        };
+        let old = shelves.get(name.view());
+        let old = old.as_deref().unwrap_or_default();
+        let Some(entries) = edit(old) else { return false };
         let node = Node::from(entries);
         if let Some(successor) = &writer.successor {
             successor.set(name, node.clone());
         }
-        shelves.set(name, node);
+        shelves.replace(name, old, node);
         writer.changes += 1;
         true
     }

@@ -167,5 +167,5 @@ fn evictions(stage: &Stage, zone: &str) -> u64 {
     let routes = stage.world.resolver.routes();
     let store = &routes.zones().iter().find(|each| each.label() == zone).unwrap().store;
     store.usage();
-    store.evictions()
+    store.usage().evictions
 }
