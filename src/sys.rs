@@ -16,8 +16,8 @@ use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 
 pub const BATCH: usize = 64;
-/// Longer queries are cut here, and so get FORMERR. The odd size spreads slots over cache sets.
-const SLOT_LEN: usize = 4096 + 64;
+/// Longer datagrams are cut here. The odd size spreads slots over cache sets.
+pub const SLOT_LEN: usize = 4096 + 64;
 
 /// Registers `socket` for reading only. Tokio's own sockets also ask to hear when they can write,
 /// which costs a wake-up for every send.
@@ -55,8 +55,7 @@ pub struct Batch {
 impl Batch {
     pub fn new() -> Self {
         Self {
-            // SAFETY: `Peer` holds only integers, for which zero is a value.
-            peers: Box::new([unsafe { zeroed() }; BATCH]),
+            peers: Box::new([Peer::connected(); BATCH]),
             lens: [0; BATCH],
             slots: vec![0; BATCH * SLOT_LEN],
         }
@@ -93,9 +92,14 @@ impl Batch {
     }
 }
 
-/// Sends each peer its part of `bytes`. Returns how many were not sent.
-pub fn send(socket: &UdpSocket, bytes: &[u8], replies: &mut [(Peer, Range<usize>)]) -> usize {
-    let (mut next, mut unsent) = (0, 0);
+/// Sends each peer its part of `bytes`. Calls `unsent` for each that fails.
+pub fn send(
+    socket: &UdpSocket,
+    bytes: &[u8],
+    replies: &mut [(Peer, Range<usize>)],
+    mut unsent: impl FnMut(io::Error),
+) {
+    let mut next = 0;
     while next < replies.len() {
         let mut headers = Headers::new();
         for (peer, range) in replies[next..].iter_mut().take(BATCH) {
@@ -107,13 +111,20 @@ pub fn send(socket: &UdpSocket, bytes: &[u8], replies: &mut [(Peer, Range<usize>
         // for the call, with lengths that do not exceed theirs. The kernel only reads from them.
         let sent = unsafe { libc::sendmmsg(socket.as_raw_fd(), first, len, 0) };
         // An error is about the first datagram alone.
-        unsent += usize::from(sent < 1);
+        if sent < 0 {
+            unsent(io::Error::last_os_error());
+        }
         next += sent.max(1) as usize;
     }
-    unsent
 }
 
 impl Peer {
+    /// Whomever the socket is connected to.
+    pub fn connected() -> Self {
+        // SAFETY: `Peer` holds only integers, for which zero is a value.
+        unsafe { zeroed() }
+    }
+
     pub fn addr(&self) -> SocketAddr {
         let port = u16::from_be(self.addr.sin6_port);
         match i32::from(self.addr.sin6_family) {

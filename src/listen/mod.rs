@@ -106,17 +106,13 @@ impl Front {
 
     /// Takes queries on `listener` until [`Self::stop`] is cancelled.
     pub async fn serve(self: Arc<Self>, listener: Listener) -> io::Result<()> {
-        let serving = async {
-            match listener.protocol {
-                Protocol::Udp => udp::serve(&self, listener.socket.into()).await,
-                protocol => {
-                    self.accept(TcpListener::from_std(listener.socket.into())?, protocol).await
-                }
-            }
-        };
-        // Stopped from within, so that it cannot take a query after the last reply was waited for.
-        let serving = self.stop.run_until_cancelled(serving);
-        self.unfinished.track_future(serving).await.unwrap_or(Ok(()))
+        let _unfinished = self.unfinished.token();
+        if listener.protocol == Protocol::Udp {
+            return udp::serve(&self, listener.socket.into()).await;
+        }
+        let accepting =
+            self.accept(TcpListener::from_std(listener.socket.into())?, listener.protocol);
+        self.stop.run_until_cancelled(accepting).await.unwrap_or(Ok(()))
     }
 
     async fn accept(self: &Arc<Self>, listener: TcpListener, protocol: Protocol) -> io::Result<()> {

@@ -5,6 +5,7 @@ mod dialer;
 mod failure;
 mod health;
 mod https;
+mod mux;
 mod network;
 mod pipeline;
 mod race;

@@ -13,8 +13,9 @@ use tokio_rustls::TlsConnector;
 use tokio_rustls::client::TlsStream;
 use tokio_util::either::Either;
 
+use super::datagram::Datagrams;
 use super::dialer::Dialer;
-use super::{Dial, Failure, Link, Transport, datagram};
+use super::{Dial, Failure, Link, Transport};
 use crate::config::{self, Protocol};
 use crate::wire::{Request, Response};
 
@@ -47,8 +48,7 @@ impl Dial for Network {
             };
             let connector = Connector::new(upstream.addr, name, alpn, &zone.tls)?;
             Ok(Arc::new(Sockets {
-                addr: upstream.addr,
-                sockets: sockets.clone(),
+                datagrams: Datagrams::new(upstream.addr, sockets.clone()),
                 dialer: Dialer::new(connector, upstream.protocol.clone()),
             }))
         };
@@ -57,8 +57,7 @@ impl Dial for Network {
 }
 
 struct Sockets {
-    addr: SocketAddr,
-    sockets: Arc<Semaphore>,
+    datagrams: Datagrams,
     dialer: Dialer,
 }
 
@@ -70,10 +69,7 @@ impl Link for Sockets {
         patience: Duration,
     ) -> BoxFuture<'static, Result<Response, Failure>> {
         match transport {
-            Transport::Datagram => Box::pin(async move {
-                let _permit = self.sockets.try_acquire().map_err(|_| Failure::Overloaded)?;
-                datagram::exchange(self.addr, &request).await
-            }),
+            Transport::Datagram => Box::pin(async move { self.datagrams.exchange(request).await }),
             Transport::Stream => {
                 Box::pin(async move { self.dialer.exchange(&request, patience).await })
             }

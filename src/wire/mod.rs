@@ -53,6 +53,15 @@ fn put_words<const N: usize>(out: &mut Vec<u8>, words: [u16; N]) {
     out.extend_from_slice(words.map(u16::to_be_bytes).as_flattened());
 }
 
+/// `message` with TC set, for one that we had to cut ourselves.
+pub fn marked_truncated(message: &[u8]) -> Vec<u8> {
+    let mut message = message.to_vec();
+    if let Some(flags) = message.get_mut(2) {
+        *flags |= (flag::TC >> 8) as u8;
+    }
+    message
+}
+
 /// Takes the first message off a TCP stream's bytes, if all of it is there (RFC 1035 4.2.2).
 pub fn take_frame<'a>(stream: &mut &'a [u8]) -> Option<&'a [u8]> {
     let mut rest = *stream;
