@@ -7,8 +7,8 @@ BINARY ?= $(RELEASE)
 SOAK_SECONDS ?= 1200
 FUZZ_SECONDS ?= 600
 
-TEST_TOOLS := bind9-dnsutils curl dnsdist haproxy iproute2 knot knot-dnsutils man-db musl-tools \
-	nftables prometheus shellcheck systemd unbound
+TEST_TOOLS := bind9-dnsutils haproxy iproute2 knot knot-dnsutils man-db musl-tools prometheus \
+	systemd unbound
 BENCH_TOOLS := dnsdist dnsmasq-base dnsperf unbound
 SOAK_TOOLS := iproute2 nftables
 SCRIPTS := .ci/run .ci/install-tools $(addprefix packaging/deb/,build postinst prerm postrm)
