@@ -10,6 +10,7 @@ use futures_util::stream::FuturesUnordered;
 use futures_util::{FutureExt, StreamExt};
 
 use super::Front;
+use crate::accept::is_fatal;
 use crate::resolve::Waiter;
 use crate::sys::{self, BATCH, Batch, Peer};
 
@@ -38,10 +39,14 @@ pub async fn serve(front: &Front, socket: UdpSocket) -> io::Result<()> {
             ready = socket.readable() => ready?,
             () = &mut stop => break,
         };
+        // Such a socket is ready for ever, so this loop would spin.
+        if ready.ready().is_read_closed() {
+            return Err(io::Error::other("its socket was shut down"));
+        }
         let count = match batch.receive(socket.get_ref(), most) {
             Ok(count) => count,
-            Err(error) if is_passing(&error) => 0,
-            Err(error) => return Err(error),
+            Err(error) if is_fatal(&error) => return Err(error),
+            Err(_) => 0,
         };
         answer(&batch, count, &mut outbox, |peer, waiter| {
             waiting.push(waiter.reply().map(move |reply| (peer, reply)));
@@ -113,12 +118,4 @@ impl Outbox<'_> {
         self.bytes.clear();
         self.replies.clear();
     }
-}
-
-/// Whether the socket is still good after `error`.
-fn is_passing(error: &io::Error) -> bool {
-    !matches!(
-        error.raw_os_error(),
-        Some(libc::EBADF | libc::ENOTSOCK | libc::EFAULT | libc::EINVAL)
-    )
 }
