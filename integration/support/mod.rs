@@ -1,7 +1,5 @@
 //! What the tests share: the binary, its peers, and clients of both.
 
-#![allow(dead_code, unused_imports)]
-
 #[macro_use]
 mod runner;
 
