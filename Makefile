@@ -62,7 +62,9 @@ soak-live: $(BINARY)
 fuzz:
 	@cargo fuzz --version || cargo install --locked cargo-fuzz
 	set -e; targets=$$(cargo fuzz list); for target in $$targets; do \
-		cargo fuzz run -s none $$target -- -max_total_time=$(FUZZ_SECONDS); \
+		mkdir -p fuzz/corpus/$$target; \
+		cargo fuzz run -s none $$target fuzz/corpus/$$target fuzz/seeds/$$target/ \
+			-- -max_total_time=$(FUZZ_SECONDS); \
 	done
 
 ROOT := $(DESTDIR)$(PREFIX)
