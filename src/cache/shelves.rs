@@ -85,9 +85,14 @@ impl Shelves {
         self.each().flat_map(Shelf::iter)
     }
 
+    /// Does the bookkeeping that moka would otherwise do within every 64th read.
+    pub fn tidy(&self) {
+        self.each().for_each(Shelf::run_pending_tasks);
+    }
+
     /// Exact if nothing is written meanwhile.
     pub fn usage(&self) -> Usage {
-        self.each().for_each(Shelf::run_pending_tasks);
+        self.tidy();
         let names = self.each().map(Shelf::entry_count).sum();
         Usage {
             names,

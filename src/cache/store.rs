@@ -192,6 +192,10 @@ impl Store {
         self.shelves.load().bytes
     }
 
+    pub fn tidy(&self) {
+        self.shelves.load().tidy();
+    }
+
     pub fn usage(&self) -> Usage {
         let writer = self.writer.lock();
         let usage = self.shelves.load().usage();

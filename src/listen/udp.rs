@@ -18,11 +18,13 @@ use crate::sys::{self, BATCH, Batch, Peer};
 const FLUSH_LEN: usize = 32 << 10;
 /// What a quiet socket is read with: setting up a whole batch for one query costs it time.
 const SMALL_BATCH: usize = 2;
+/// Queries between two tidyings of the cache, if the socket falls quiet.
+const TIDY_INTERVAL: usize = 24;
 
 /// Ends once the daemon is stopping and every query that was taken has its reply.
 pub async fn serve(front: &Front, socket: UdpSocket) -> io::Result<()> {
     let socket = sys::readable(socket)?;
-    let (mut batch, mut most) = (Batch::new(), SMALL_BATCH);
+    let (mut batch, mut most, mut untidy) = (Batch::new(), SMALL_BATCH, 0);
     let mut outbox =
         Outbox { front, socket: socket.get_ref(), bytes: Vec::new(), replies: Vec::new() };
     let mut waiting = FuturesUnordered::new();
@@ -51,8 +53,13 @@ pub async fn serve(front: &Front, socket: UdpSocket) -> io::Result<()> {
         answer(&batch, count, &mut outbox, |peer, waiter| {
             waiting.push(waiter.reply().map(move |reply| (peer, reply)));
         });
+        untidy += count;
         if count < most {
             ready.clear_ready();
+            if untidy >= TIDY_INTERVAL {
+                front.resolver.tidy();
+                untidy = 0;
+            }
         } else if count == BATCH {
             // Refreshes and connections run on this thread too.
             tokio::task::yield_now().await;

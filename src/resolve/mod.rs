@@ -35,6 +35,9 @@ pub use veto::{Dead, Reported};
 pub use waiter::Waiter;
 pub use zone::Zone;
 
+/// Going through more zones than this would cost more than tidying saves.
+const MAX_TIDIED_ZONES: usize = 16;
+
 /// Everything that answers queries. Each transport holds one and calls [`Resolver::serve`].
 pub struct Resolver {
     routes: Arc<ArcSwap<Routes>>,
@@ -91,6 +94,14 @@ impl Resolver {
             zone.rewarm();
         }
         Ok(())
+    }
+
+    /// Uses an idle moment for bookkeeping that a query would otherwise wait for.
+    pub fn tidy(&self) {
+        let routes = self.routes.load();
+        if routes.zones().len() <= MAX_TIDIED_ZONES {
+            routes.zones().iter().for_each(|zone| zone.store.tidy());
+        }
     }
 
     /// Returns how many entries were removed.
