@@ -21,6 +21,7 @@ fn each_form_removes_what_it_names_and_no_more() {
         ("A.Consul.", &all[..2]),
         ("--zone a.consul", &all[..3]),
         ("--zone consul", &all[..4]),
+        ("--zone .", &all[4..]),
         ("--stale", &all[3..4]),
         ("--all", &all),
         ("unknown.test", &[]),

@@ -21,7 +21,7 @@ impl Admin {
     pub(super) fn execute(&self, request: Request, out: &mut Output<'_>) -> anyhow::Result<()> {
         match request {
             Request::Status => out.item(self.status()),
-            Request::Dump { zone } => self.dump(&parse(zone.as_deref().unwrap_or("."))?, out),
+            Request::Dump { zone } => self.dump(zone.as_deref().map(parse).transpose()?, out),
             Request::Explain { name, qtype } => out.item(self.explain(&Question {
                 name: parse(&name)?,
                 qtype: parse(&qtype)?,
@@ -42,11 +42,13 @@ impl Admin {
         }
     }
 
-    fn dump(&self, below: &Name, out: &mut Output<'_>) -> anyhow::Result<()> {
-        for zone in self.resolver.routes().zones() {
+    fn dump(&self, below: Option<Name>, out: &mut Output<'_>) -> anyhow::Result<()> {
+        let routes = self.resolver.routes();
+        for zone in below.as_ref().map_or(routes.zones(), |name| routes.meant_by(name)) {
             let config = zone.config();
             zone.store.for_each(|name, entries| {
-                let entries = if name.is_within(below.view()) { entries } else { &[] };
+                let wanted = below.as_ref().is_none_or(|below| name.is_within(below.view()));
+                let entries = if wanted { entries } else { &[] };
                 entries.iter().try_for_each(|entry| out.item(report(zone, &config, name, entry)))
             })?;
         }
@@ -60,7 +62,7 @@ impl Admin {
             }
             Flush::Zone(zone) => Selector::Below(parse(zone)?),
             Flush::Stale => Selector::Stale,
-            Flush::All => Selector::Below(parse(".")?),
+            Flush::All => Selector::All,
         };
         let removed = self.resolver.flush(&selector);
         self.process.flushed();

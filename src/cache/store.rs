@@ -45,6 +45,7 @@ pub enum Selector {
     Name(Name, Option<Type>),
     /// A name and all below it.
     Below(Name),
+    All,
     /// Everything that has expired.
     Stale,
 }
@@ -54,6 +55,7 @@ impl Selector {
         match self {
             Self::Name(flushed, only) => flushed == name && only.is_none_or(|only| only == qtype),
             Self::Below(zone) => name.is_within(zone.view()),
+            Self::All => true,
             Self::Stale => false,
         }
     }

@@ -7,7 +7,7 @@ use crate::admin::protocol::{EntryReport, Request};
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
-    /// Only this name and those below it
+    /// Only a configured zone, or any other name and all below it
     zone: Option<String>,
     #[command(flatten)]
     format: Format,

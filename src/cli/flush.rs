@@ -14,7 +14,7 @@ pub struct Args {
     /// Only what answers for this record type
     #[arg(value_name = "TYPE")]
     qtype: Option<String>,
-    /// A name and all below it
+    /// A configured zone, or any other name and all below it
     #[arg(long, group = "what")]
     zone: Option<String>,
     /// Everything that has expired

@@ -106,7 +106,12 @@ impl Resolver {
 
     /// Returns how many entries were removed.
     pub fn flush(&self, selector: &Selector) -> usize {
-        self.routes().zones().iter().map(|zone| zone.flush(selector)).sum()
+        let routes = self.routes();
+        let zones = match selector {
+            Selector::Below(name) => routes.meant_by(name),
+            _ => routes.zones(),
+        };
+        zones.iter().map(|zone| zone.flush(selector)).sum()
     }
 
     /// Writes every zone's entries, and returns how many.

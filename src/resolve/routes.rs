@@ -35,6 +35,11 @@ impl Routes {
         self.zones.get(self.index_for(name)?)
     }
 
+    /// The zones that an operator means by `name`: the one of that name, or else any of them.
+    pub fn meant_by(&self, name: &Name) -> &[Arc<Zone>] {
+        self.by_name.get(name).map_or(&self.zones, |&index| &self.zones[index..=index])
+    }
+
     pub(super) fn index_for(&self, name: NameRef<'_>) -> Option<usize> {
         let mut suffixes = name.suffixes().skip_while(|suffix| suffix.bytes().len() > self.longest);
         suffixes.find_map(|suffix| self.by_name.get(suffix.bytes()).copied())
