@@ -28,7 +28,7 @@ pub fn report(zone: &Zone, config: &config::Zone, name: &Name, entry: &Entry) ->
         .to_owned(),
         dnssec_ok: entry.dnssec.ok(),
         checking_disabled: entry.dnssec.checking_disabled(),
-        watched: entry.lease.as_ref().is_some_and(|lease| lease.is_live(now)),
+        watched: entry.is_vouched(now),
         age: seconds(now.since(entry.confirmed())),
         ttl: entry.ttl,
         window_left: seconds(entry.window_end(policy).since(now)),

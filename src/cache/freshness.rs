@@ -26,7 +26,7 @@ pub enum Freshness {
 impl Entry {
     pub fn freshness(&self, policy: &Policy, now: Time) -> Freshness {
         let lifetime = self.lifetime(policy);
-        if self.lease.as_ref().is_some_and(|lease| lease.is_live(now)) {
+        if self.is_vouched(now) {
             return Freshness::Fresh { ttl: lifetime, prefetch: false };
         }
         let age = now.since(self.confirmed());
@@ -40,6 +40,10 @@ impl Entry {
             Duration::ZERO => Freshness::Gone,
             left => Freshness::Stale { ttl: self.stale_ttl(policy, left), age },
         }
+    }
+
+    pub fn is_vouched(&self, now: Time) -> bool {
+        self.lease.as_ref().is_some_and(|lease| lease.is_live(now))
     }
 
     /// The TTL for the clients who waited for this entry, whatever has become of it since.

@@ -75,18 +75,20 @@ impl Zone {
     fn schedule(&self, question: Question, due: Time) {
         let room = (self.store.capacity() / CACHE_BYTES_PER_QUESTION).clamp(64, 16_384) as usize;
         let mut schedule = self.warm.schedule.lock();
-        match schedule.by_question.get(&question).copied() {
-            Some(old) => drop(schedule.by_time.remove(&(old, question.clone()))),
-            None if schedule.by_question.len() >= room => {
-                return self.stats.shed.count(Shed::KeepWarm);
-            }
-            None => {}
+        if let Some(old) = schedule.by_question.insert(question.clone(), due) {
+            schedule.by_time.remove(&(old, question.clone()));
         }
         if schedule.by_time.first().is_none_or(|(first, _)| due < *first) {
             self.warm.sooner.notify_one();
         }
-        schedule.by_question.insert(question.clone(), due);
         schedule.by_time.insert((due, question));
+        // What expires last needs its place least.
+        if schedule.by_time.len() > room
+            && let Some((_, last)) = schedule.by_time.pop_last()
+        {
+            schedule.by_question.remove(&last);
+            self.stats.shed.count(Shed::KeepWarm);
+        }
         schedule.task.get_or_insert_with(|| {
             AbortOnDropHandle::new(tokio::spawn(run(
                 self.warm.zone.clone(),
@@ -123,7 +125,9 @@ impl Zone {
                 question.clone(),
                 now + policy.retry_interval.max(Duration::from_secs(1)),
             );
-            self.refresh(question, Cause::KeepWarm, now).ok();
+            if !entry.is_vouched(now) {
+                self.refresh(question, Cause::KeepWarm, now).ok();
+            }
         }
         None
     }
