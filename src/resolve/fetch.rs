@@ -56,16 +56,17 @@ impl Zone {
     async fn ask(&self, refresh: &Refresh) -> Result<Fetched, Failure> {
         let (question, config) = (&refresh.question, self.config());
         let policy = &config.policy;
-        let held =
-            |name: &Name| self.store.get(name.view(), question.qtype, question.dnssec, policy);
+        let last_len = || {
+            let held =
+                self.store.get(question.name.view(), question.qtype, question.dnssec, policy)?;
+            // After a failure UDP gets its turn again: TCP may be what failed, and the set may have shrunk.
+            self.last_failure(question).is_none().then(|| held.records.wire_size())
+        };
         let terms = Terms {
             timeout: policy.upstream_timeout,
             grace: policy.replica_grace,
             silent_cuts: policy.discovery,
-            expected_len: match policy.discovery {
-                true => held(&question.name).map_or(0, |held| held.records.wire_size()),
-                false => 0,
-            },
+            expected_len: policy.discovery.then(last_len).flatten().unwrap_or(0),
         };
         let answer = self.upstreams.ask(question, &terms, |response, source| {
             let routes = self.routes.upgrade().ok_or(Failure::Overloaded)?.load_full();

@@ -35,6 +35,17 @@ fn a_set_is_asked_for_over_tcp_only_while_it_is_large() -> Result<()> {
 }
 
 #[test]
+fn a_large_set_that_fails_over_tcp_is_tried_over_udp_again() -> Result<()> {
+    rehearse(async |stage| {
+        stage.play("zone consul agent discovery \n agent cuts").await?;
+        register(stage, 240).await?;
+        stage.play("abandon web.consul via agent, agent +tcp").await?;
+        stage.play("agent answers SERVFAIL \n abandon web.consul via agent +tcp").await?;
+        stage.play("wait 2s \n abandon web.consul via agent").await
+    })
+}
+
+#[test]
 fn a_reply_with_tc_is_asked_for_again_over_tcp() -> Result<()> {
     rehearse(async |stage| {
         stage.play("zone consul agent min-ttl=30").await?;
