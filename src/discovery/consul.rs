@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::Context;
+use anyhow::{Context, ensure};
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
 use http_body_util::{BodyExt, Empty, Limited};
@@ -177,7 +177,8 @@ fn path(service: &Service, mode: Mode) -> String {
     let escaped = |text| utf8_percent_encode(text, ESCAPED);
     let options = match mode {
         Mode::After(0) => "stale".to_owned(),
-        Mode::After(index) => format!("stale&index={index}&wait={}s", WAIT.as_secs()),
+        // `near` keeps the query off the agent's streaming backend, which Consul 1.10 turns on.
+        Mode::After(index) => format!("stale&index={index}&wait={}s&near=_agent", WAIT.as_secs()),
         Mode::Consistent => "consistent".to_owned(),
     };
     let datacenter = service.datacenter.as_deref().map(|name| format!("&dc={}", escaped(name)));
@@ -189,6 +190,12 @@ fn path(service: &Service, mode: Mode) -> String {
 }
 
 fn reading(headers: &HeaderMap, body: &[u8]) -> anyhow::Result<Reading> {
+    // That backend answers from the agent's own copy, and claims a leader even when cut off.
+    let backend = header::<String>(headers, "X-Consul-Query-Backend");
+    ensure!(
+        backend.as_deref() != Some("streaming"),
+        "the agent answers from its own copy, which proves nothing"
+    );
     let entries: Vec<HealthEntry> =
         serde_json::from_slice(body).context("the reply is not a health list")?;
     Ok(Reading {
@@ -277,8 +284,17 @@ mod tests {
         let service = Service { name: "a/b?c&d#%".into(), datacenter: Some("x&token=y".into()) };
         assert_eq!(
             path(&service, Mode::After(7)),
-            "/v1/health/service/a%2Fb%3Fc%26d%23%25?stale&index=7&wait=5s&dc=x%26token%3Dy"
+            "/v1/health/service/a%2Fb%3Fc%26d%23%25?stale&index=7&wait=5s&near=_agent&dc=x%26token%3Dy"
         );
+    }
+
+    #[test]
+    fn a_reply_from_the_streaming_backend_is_no_reading() {
+        let mut headers = HeaderMap::new();
+        headers.insert("x-consul-index", 14.into());
+        assert!(reading(&headers, b"[]").is_ok());
+        headers.insert("x-consul-query-backend", "streaming".parse().unwrap());
+        assert!(reading(&headers, b"[]").is_err());
     }
 
     #[test]
