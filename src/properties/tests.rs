@@ -177,6 +177,23 @@ fn nine_hundred_srv_members_keep_their_addresses() {
 }
 
 #[test]
+fn denial_records_are_bounded_and_given_once() {
+    let [alias, target] = ["a.consul.", "b.consul."].map(|name| Name::from_ascii(name).unwrap());
+    let mut query = query_for(alias.clone(), RecordType::A, Some(1232));
+    query.edns.as_mut().unwrap().set_dnssec_ok(true);
+    let mut upstream = query.clone().into_response();
+    upstream.add_answer(Record::from_rdata(alias, 0, RData::CNAME(CNAME(target.clone()))));
+    upstream.add_answer(Record::from_rdata(target, 0, RData::A(A::new(192, 0, 2, 1))));
+    for n in 0..3000u16 {
+        let nsec =
+            RData::Unknown { code: RecordType::NSEC, rdata: NULL::with(n.to_be_bytes().into()) };
+        upstream.add_authority(Record::from_rdata(Name::root(), 0, nsec));
+    }
+    let ours = Rig::new(upstream.to_vec().unwrap()).ask(&query.to_vec().unwrap(), None);
+    assert_eq!(Message::from_vec(&ours).unwrap().authorities, upstream.authorities[..32]);
+}
+
+#[test]
 fn an_empty_record_passes_although_hickory_refuses_it() {
     let question = b"\x03odd\x06consul\0\xff\0\0\x01";
     let record = b"\xc0\x0c\xff\0\0\x01\0\0\0\0\0\0";

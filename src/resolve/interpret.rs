@@ -186,14 +186,18 @@ impl Interpreter<'_> {
         section
             .iter()
             .filter(move |record| record.covers() == Some(rtype) && record.owner == *owner)
+            .take(MAX_PROOFS)
     }
 
     /// What a validating client needs to believe a denial or a wildcard (RFC 4035 3.1.3).
     fn proofs(&self) -> impl Iterator<Item = &Record> {
         let section = if self.question.dnssec.ok() { &self.response.authority[..] } else { &[] };
-        section.iter().filter(|record| {
-            matches!(record.covers().unwrap_or(record.rtype), Type::NSEC | Type::NSEC3)
-        })
+        section
+            .iter()
+            .filter(|record| {
+                matches!(record.covers().unwrap_or(record.rtype), Type::NSEC | Type::NSEC3)
+            })
+            .take(MAX_PROOFS)
     }
 
     fn speaks_for(&self, name: NameRef<'_>) -> bool {
@@ -225,6 +229,9 @@ impl Interpreter<'_> {
     }
 }
 
+/// Signatures of one RRset, or denial records of one reply. Each hit compares a chain's with one
+/// another, so thousands of them would stall it.
+const MAX_PROOFS: usize = 32;
 /// For one SRV target.
 const MAX_ADDRESSES: usize = 256;
 /// Past this, a link's addresses are left out: no reply could hold them.

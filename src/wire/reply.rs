@@ -197,11 +197,12 @@ impl Body<'_> {
 
     /// Links that came in one reply each hold its proofs, which are written once.
     fn authority(&mut self, chain: &[Link<'_>]) -> Option<()> {
-        for (index, link) in chain.iter().enumerate() {
+        let mut written = SmallVec::<[Packed<'_>; 8]>::new();
+        for link in chain {
             for record in link.records.iter().filter(|record| record.place == Place::Authority) {
-                let mut later = chain[index + 1..].iter().flat_map(|link| link.records.iter());
-                if !later.any(|other| other == record) {
+                if !written.contains(&record) {
                     self.record(AUTHORITY, record.owner, record, link.ttl)?;
+                    written.push(record);
                 }
             }
         }
