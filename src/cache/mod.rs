@@ -6,6 +6,7 @@ mod node;
 mod shelves;
 pub mod snapshot;
 mod store;
+mod unkept;
 
 pub use entry::{Entry, Kind, LastAsked};
 pub use freshness::{Freshness, Lease};

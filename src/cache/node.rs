@@ -63,24 +63,24 @@ impl Deref for Held {
     }
 }
 
-/// What a name holds once `new` has arrived, with `new` itself if `keep`. `None` if it holds
-/// something newer that contradicts `new`.
+/// What a name holds once `new` has arrived, and whether `new` is among it: it is not if it is
+/// not to be kept, or if something asked for later contradicts it.
 pub fn merge(
     held: &[Entry],
     new: &Entry,
-    keep: bool,
+    mut keep: bool,
     policy: &Policy,
     now: Time,
-) -> Option<Vec<Entry>> {
+) -> (Vec<Entry>, bool) {
     let mut entries = Vec::with_capacity(held.len() + 1);
     for old in held {
-        if replaces(new, old, policy, now) {
-            if old.requested() > new.requested() {
-                return None;
-            }
-            new.last_asked.advance(old.last_asked.get());
-        } else if old.freshness(policy, now) != Freshness::Gone {
+        if !replaces(new, old, policy, now) {
+            entries.extend((old.freshness(policy, now) != Freshness::Gone).then(|| old.clone()));
+        } else if old.requested() > new.requested() {
+            keep = false;
             entries.push(old.clone());
+        } else {
+            new.last_asked.advance(old.last_asked.get());
         }
     }
     if keep {
@@ -90,7 +90,7 @@ pub fn merge(
         }
         entries.push(new.clone());
     }
-    Some(entries)
+    (entries, keep)
 }
 
 fn replaces(new: &Entry, old: &Entry, policy: &Policy, now: Time) -> bool {

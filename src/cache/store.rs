@@ -9,6 +9,7 @@ use parking_lot::Mutex;
 
 use super::node::{self, Node};
 use super::shelves::{Shelves, Usage};
+use super::unkept::Unkept;
 use super::{Entry, Freshness, Held, Kind, Lease};
 use crate::clock::Time;
 use crate::config::Policy;
@@ -29,6 +30,7 @@ struct Writer {
     flushes: VecDeque<Selector>,
     /// While a resize fills new shelves, writes go to them too.
     successor: Option<Arc<Shelves>>,
+    unkept: Unkept,
     changes: u64,
     /// From the shelves that came before the present ones.
     past_evictions: u64,
@@ -115,15 +117,23 @@ impl Store {
         now: Time,
     ) -> bool {
         let mut writer = self.writer.lock();
-        let missed = (self.flushes.load(Relaxed) - ticket.0) as usize;
-        let mut flushes = writer.flushes.iter().rev().take(missed);
-        let keep = keep
-            && missed <= REMEMBERED_FLUSHES
-            && !flushes.any(|flush| flush.covers_entry(name, entry));
-        let merged = self.rewrite(&mut writer, name, |held| {
-            node::merge(held, entry, keep, policy, now).filter(|_| keep || !held.is_empty())
+        let overtaken = writer.unkept.overtakes(name, entry);
+        if !keep && !overtaken {
+            writer.unkept.note(name, entry);
+        }
+        let keep = keep && !overtaken && !self.flushed_since(&writer, ticket, name, entry);
+        let mut stored = false;
+        self.rewrite(&mut writer, name, |held| {
+            let entries;
+            (entries, stored) = node::merge(held, entry, keep, policy, now);
+            (stored || entries.len() < held.len()).then_some(entries)
         });
-        keep && merged
+        stored
+    }
+
+    /// Whether a flush since `ticket` was meant for the likes of `entry`.
+    pub fn was_flushed(&self, ticket: Ticket, name: &Name, entry: &Entry) -> bool {
+        self.flushed_since(&self.writer.lock(), ticket, name, entry)
     }
 
     /// Adds a name from a snapshot, before any query.
@@ -166,8 +176,7 @@ impl Store {
         let shelves = self.shelves.load_full();
         let names =
             shelves.iter().filter(|(name, node)| node.iter().any(|entry| doomed(name, entry)));
-        let removed = names.map(|(name, _)| self.remove_from(&name, &doomed)).sum();
-        removed
+        names.map(|(name, _)| self.remove_from(&name, &doomed)).sum()
     }
 
     /// Moves everything to shelves of another size or kind, while queries go on.
@@ -209,6 +218,12 @@ impl Store {
         self.writer.lock().changes
     }
 
+    fn flushed_since(&self, writer: &Writer, ticket: Ticket, name: &Name, entry: &Entry) -> bool {
+        let missed = (self.flushes.load(Relaxed) - ticket.0) as usize;
+        let mut flushes = writer.flushes.iter().rev().take(missed);
+        missed > REMEMBERED_FLUSHES || flushes.any(|flush| flush.covers_entry(name, entry))
+    }
+
     fn remove_from(&self, name: &Name, doomed: impl Fn(&Name, &Entry) -> bool) -> usize {
         let mut removed = 0;
         self.rewrite(&mut self.writer.lock(), name, |held| {
@@ -224,17 +239,16 @@ impl Store {
         writer: &mut Writer,
         name: &Name,
         edit: impl FnOnce(&[Entry]) -> Option<Vec<Entry>>,
-    ) -> bool {
+    ) {
         let shelves = self.shelves.load();
         let old = shelves.get(name.view());
         let old = old.as_deref().unwrap_or_default();
-        let Some(entries) = edit(old) else { return false };
+        let Some(entries) = edit(old) else { return };
         let node = Node::from(entries);
         if let Some(successor) = &writer.successor {
             successor.set(name, node.clone());
         }
         shelves.replace(name, old, node);
         writer.changes += 1;
-        true
     }
 }

@@ -21,7 +21,7 @@ impl Zone {
         ticket: Ticket,
     ) {
         let question = &refresh.question;
-        let outcome = self.ask(&refresh).await;
+        let mut outcome = self.ask(&refresh).await;
         let now = self.clock.now();
         let failure = match &outcome {
             Ok(fetched) => {
@@ -50,6 +50,14 @@ impl Zone {
             debug!(zone = %self.name, %question, %failure, "refresh failed");
         }
         self.conclude(&refresh, failure, now);
+        if let Ok(fetched) = &mut outcome {
+            // A client that came after the flush of a later link may have joined by way of the first.
+            let flushed =
+                |(name, entry): &(Name, Held)| self.store.was_flushed(ticket, name, entry);
+            if let Some(index) = fetched.links.iter().skip(1).position(flushed) {
+                fetched.links.truncate(index + 1);
+            }
+        }
         refresh.outcome.set(outcome).ok();
     }
 
