@@ -61,7 +61,8 @@ impl Upstream {
         })
     }
 
-    /// `script` gives the messages to send back: none, one or several.
+    /// `script` gives the messages to send back: none, one or several. Over TCP or TLS, an empty
+    /// one closes the connection.
     pub fn scripted<R>(script: impl Fn(&Asked) -> R + Send + Sync + 'static) -> Self
     where
         R: IntoIterator<Item = Vec<u8>>,
@@ -184,6 +185,9 @@ impl Server {
             let mut query = vec![0; stream.read_u16().await?.into()];
             stream.read_exact(&mut query).await?;
             for reply in self.replies(&query, from, transport) {
+                if reply.is_empty() {
+                    return Ok(());
+                }
                 stream.write_all(&frame(&reply)).await?;
             }
             stream.flush().await?;

@@ -1,6 +1,7 @@
 //! Connections to an upstream: shared, and replaced when they fail.
 
 use std::collections::HashSet;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use crate::support::*;
@@ -8,6 +9,7 @@ use crate::support::*;
 tests![
     one_connection_carries_many_queries,
     a_broken_connection_fails_no_client,
+    a_question_that_breaks_connections_is_not_sent_for_ever,
     a_burst_of_misses_all_succeed,
     a_burst_outlasts_a_server_that_closes_every_128_queries,
 ];
@@ -38,6 +40,26 @@ fn a_broken_connection_fails_no_client() {
         }
         wait_until("the stalled connection is dropped", || relay.open_connections() == 1);
     }
+}
+
+/// The server answers two more queries after the bad one, and then closes.
+fn a_question_that_breaks_connections_is_not_sent_for_ever() {
+    let left = AtomicUsize::new(usize::MAX);
+    let upstream = Upstream::scripted(move |asked| {
+        if asked.name() == "bad.test." {
+            left.store(2, Relaxed);
+            return None;
+        }
+        Some(if left.fetch_sub(1, Relaxed) == 0 { Vec::new() } else { asked.answer([]) })
+    });
+    let holdfast = Setup::forwarding_to(upstream.over(Transport::Tcp)).start();
+    let mut client = holdfast.over(Transport::Udp).connect();
+    client.send(&query("bad.test", A));
+    for index in 0..60 {
+        holdfast.ask(&format!("n{index}.test"), A);
+    }
+    let sends = upstream.asked().iter().filter(|asked| asked.name() == "bad.test.").count();
+    assert!((2..=6).contains(&sends), "{sends} sends");
 }
 
 fn a_burst_of_misses_all_succeed() {

@@ -1,6 +1,7 @@
 //! Keeping one good connection to an upstream.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -26,17 +27,19 @@ impl Dialer {
     }
 
     /// Servers close connections when idle or after so many queries, so a send that was lost that
-    /// way is made again. Two connections that end without any reply are a failure.
+    /// way is made again. It fails after two connections that its own question may have broken.
     pub async fn exchange(
         &self,
         request: &Request,
         patience: Duration,
     ) -> Result<Response, Failure> {
-        let mut fruitless = 0;
+        let mut suspect = 0;
         loop {
             let connection = self.connection(patience);
             let waiting = Waiting::on(&connection);
-            let result = match connection.session.get_or_init(|| self.dial()).await {
+            let session = connection.session.get_or_init(|| self.dial()).await;
+            let place = connection.sends.fetch_add(1, Relaxed);
+            let result = match session {
                 Ok(Session::Pipeline(pipeline)) => pipeline.exchange(request).await,
                 Ok(Session::Https(https)) => https.exchange(request).await,
                 Err(failure) => {
@@ -46,14 +49,14 @@ impl Dialer {
             };
             match result {
                 Ok(outcome) => {
-                    self.heard_on(&connection);
+                    self.heard_on(&connection, place);
                     return outcome;
                 }
                 Err(Broken(failure)) => {
                     connection.retire();
                     drop(waiting);
-                    fruitless += u8::from(connection.was_fruitless().await);
-                    if fruitless == 2 {
+                    suspect += u8::from(!connection.stopped_short_of(place).await);
+                    if suspect == 2 {
                         return Err(failure);
                     }
                 }
@@ -69,13 +72,14 @@ impl Dialer {
         current.clone()
     }
 
-    fn heard_on(&self, connection: &Arc<Connection>) {
+    fn heard_on(&self, connection: &Arc<Connection>, place: u64) {
         connection.activity.send_modify(|activity| {
-            (activity.answered, activity.quiet_since) = (true, Some(Instant::now()));
+            activity.answered = activity.answered.max(Some(place));
+            activity.quiet_since = Some(Instant::now());
         });
         // A connection that was only slow is a better bet than one that has yet to answer.
         let mut current = self.current.lock();
-        let untried = !current.activity.borrow().answered;
+        let untried = current.activity.borrow().answered.is_none();
         if untried && !connection.activity.borrow().broken {
             *current = connection.clone();
         }
@@ -101,6 +105,7 @@ pub struct Broken(pub Failure);
 #[derive(Default)]
 struct Connection {
     session: OnceCell<Result<Session, Failure>>,
+    sends: AtomicU64,
     activity: watch::Sender<Activity>,
 }
 
@@ -109,12 +114,13 @@ impl Connection {
         self.activity.send_modify(|activity| activity.broken = true);
     }
 
-    /// Whether it ended without any reply. A send can be turned away, as by HTTP/2's GOAWAY,
-    /// before the replies to earlier ones are read, so this waits for those.
-    async fn was_fruitless(&self) -> bool {
+    /// Whether it answered some sends before the one at `place`, and none after. A send can be turned
+    /// away, as by HTTP/2's GOAWAY, before the replies to earlier ones are read, so this waits for those.
+    async fn stopped_short_of(&self, place: u64) -> bool {
         let mut activity = self.activity.subscribe();
-        let settled = activity.wait_for(|activity| activity.answered || activity.waiting == 0);
-        settled.await.is_ok_and(|activity| !activity.answered)
+        let settled =
+            activity.wait_for(|activity| activity.answered.is_some() || activity.waiting == 0);
+        settled.await.is_ok_and(|activity| activity.answered.is_some_and(|last| last < place))
     }
 }
 
@@ -128,7 +134,8 @@ struct Activity {
     waiting: usize,
     /// The last reply, or the start of the wait if that is later.
     quiet_since: Option<Instant>,
-    answered: bool,
+    /// The place among the sends of the last that was answered.
+    answered: Option<u64>,
     broken: bool,
 }
 
