@@ -39,8 +39,8 @@ struct State {
     probing: bool,
     probed: Time,
     looped: Time,
-    /// The last reason for being unreachable that was logged.
-    complaint: Option<Arc<str>>,
+    /// The last reason for being unreachable that was logged, and over what.
+    complaint: Option<(Arc<str>, Transport)>,
 }
 
 impl Server {
@@ -64,7 +64,7 @@ impl Server {
 
     /// Why the upstream cannot be reached, if it cannot and the reason is known.
     pub fn complaint(&self) -> Option<Arc<str>> {
-        self.state.lock().complaint.clone()
+        self.state.lock().complaint.clone().map(|(cause, _)| cause)
     }
 
     pub(super) fn relink(&self, link: Arc<dyn Link>) {
@@ -89,9 +89,9 @@ impl Server {
         let (link, sent) = (self.state.lock().link.clone(), self.clock.now());
         let result = link.exchange(request, transport, patience).await;
         match &result {
-            Err(Failure::Unreachable(cause)) => self.unreachable(cause, sent),
+            Err(Failure::Unreachable(cause)) => self.unreachable(cause, transport, sent),
             Err(Failure::Overloaded) => {}
-            _ => self.heard(sent),
+            _ => self.heard(transport, sent),
         }
         result
     }
@@ -124,15 +124,16 @@ impl Server {
         now < self.state.lock().looped + LOOP_MEMORY
     }
 
-    fn heard(&self, sent: Time) {
+    fn heard(&self, transport: Transport, sent: Time) {
         if self.health.heard(sent, self.clock.now()) {
             info!(zone = %self.zone, upstream = %self.upstream, "upstream is back");
         }
-        self.state.lock().complaint = None;
+        self.state.lock().complaint.take_if(|(_, over)| *over == transport);
     }
 
-    fn unreachable(self: &Arc<Self>, cause: &Arc<str>, sent: Time) {
-        if self.state.lock().complaint.replace(cause.clone()).as_ref() != Some(cause) {
+    fn unreachable(self: &Arc<Self>, cause: &Arc<str>, transport: Transport, sent: Time) {
+        let complaint = Some((cause.clone(), transport));
+        if std::mem::replace(&mut self.state.lock().complaint, complaint.clone()) != complaint {
             warn!(zone = %self.zone, upstream = %self.upstream, %cause, "cannot reach upstream");
         }
         self.overdue(sent, self.clock.now());
