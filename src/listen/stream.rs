@@ -67,7 +67,7 @@ pub async fn converse(
             biased;
             () = &mut closing, if reading => reading = false,
             Some(reply) = waiting.next() => put_frame(&mut output, |out| out.extend(reply)),
-            read = stream.read_buf(&mut input), if reading => reading = read.is_ok_and(|len| len > 0),
+            read = stream.read_buf(&mut input), if reading => reading = read.ok()? > 0,
         }
     }
 }
