@@ -16,7 +16,7 @@ use rig::Rig;
 
 /// Any packet from a client gets a well-formed reply that fits it, or none if it is no query.
 pub fn query(packet: &[u8]) {
-    let reply = Rig::new(Vec::new()).ask(packet, Some(u16::MAX));
+    let reply = Rig::answering(Vec::new()).ask(packet, Some(u16::MAX));
     if packet.len() < 12 || packet[2] & 0x80 != 0 {
         return assert!(reply.is_empty());
     }
@@ -51,7 +51,7 @@ pub fn reply(upstream: &[u8]) {
     let mut query = Vec::new();
     request.write(0, &mut query);
     let limit = (options & 2 != 0).then_some(512 + u16::from(size));
-    let rig = Rig::new(upstream.to_vec());
+    let rig = Rig::answering(upstream.to_vec());
     // The second is from the cache, if the first was stored.
     for _ in 0..2 {
         let wire = rig.ask(&query, limit);
@@ -100,7 +100,7 @@ fn question_in(packet: &[u8], dnssec: Dnssec) -> Option<Question> {
 /// and saved again.
 pub fn snapshot(body: &[u8]) {
     let file = [body, &crc32fast::hash(body).to_be_bytes()].concat();
-    let rig = Rig::new(Vec::new());
+    let rig = Rig::answering(Vec::new());
     if rig.restore(&file).is_err() {
         return;
     }
@@ -121,7 +121,7 @@ pub fn snapshot(body: &[u8]) {
         assert!(rig.ask(&query, Some(512)).len() <= 512);
     }
     let (saved, entries) = rig.save();
-    let again = Rig::new(Vec::new()).restore(&saved).expect("our own snapshot loads");
+    let again = Rig::answering(Vec::new()).restore(&saved).expect("our own snapshot loads");
     assert_eq!(again.entries + again.expired, entries);
 }
 

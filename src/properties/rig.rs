@@ -1,15 +1,18 @@
-//! A resolver whose one upstream always sends the same bytes.
+//! A resolver whose one upstream sends the same bytes to every question.
 
 use std::io::Cursor;
-use std::sync::{Arc, LazyLock};
+use std::rc::Rc;
+use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::BoxFuture;
+use parking_lot::Mutex;
 use tokio::runtime::{Builder, Runtime};
 
+use crate::cache::Selector;
 use crate::cache::snapshot::{self, Stamp};
 use crate::clock::Clock;
-use crate::config::{self, Config};
+use crate::config;
 use crate::resolve::{Client, Resolver};
 use crate::upstream::{Dial, Failure, Link, Transport};
 use crate::wire::{Request, Response};
@@ -28,16 +31,30 @@ const CONFIG: &str = r#"
 
 pub struct Rig {
     pub resolver: Arc<Resolver>,
+    upstream: Parrot,
     runtime: Runtime,
 }
 
 impl Rig {
-    pub fn new(reply: Vec<u8>) -> Self {
-        static PARSED: LazyLock<Config> = LazyLock::new(|| config::parse(CONFIG).unwrap());
+    /// This thread's rig, emptied, with an upstream that sends `reply`. Building a new one would
+    /// take most of a fuzzer's time.
+    pub fn answering(reply: Vec<u8>) -> Rc<Self> {
+        thread_local! {
+            static RIG: Rc<Rig> = Rc::new(Rig::build());
+        }
+        let rig = RIG.with(Rc::clone);
+        *rig.upstream.0.lock() = reply;
+        rig.resolver.flush(&Selector::All);
+        rig
+    }
+
+    fn build() -> Self {
         let runtime = Builder::new_current_thread().enable_time().build().unwrap();
-        let resolver = Arc::new(Resolver::new(Clock::Boot));
-        runtime.block_on(async { resolver.configure(&PARSED, &Parrot(reply)).unwrap() });
-        Self { resolver, runtime }
+        let (resolver, upstream) = (Arc::new(Resolver::new(Clock::Boot)), Parrot::default());
+        runtime.block_on(async {
+            resolver.configure(&config::parse(CONFIG).unwrap(), &upstream).unwrap()
+        });
+        Self { resolver, upstream, runtime }
     }
 
     /// The reply to `packet`, over UDP if there is a `max_datagram`.
@@ -73,8 +90,8 @@ impl Rig {
     }
 }
 
-#[derive(Clone)]
-struct Parrot(Vec<u8>);
+#[derive(Clone, Default)]
+struct Parrot(Arc<Mutex<Vec<u8>>>);
 
 impl Dial for Parrot {
     fn links(&self, zone: &config::Zone) -> Result<Vec<Arc<dyn Link>>, config::Error> {
@@ -89,9 +106,10 @@ impl Link for Parrot {
         _: Transport,
         _: Duration,
     ) -> BoxFuture<'static, Result<Response, Failure>> {
-        let id = self.0.first_chunk().map_or(0, |&id| u16::from_be_bytes(id));
+        let reply = self.0.lock();
+        let id = reply.first_chunk().map_or(0, |&id| u16::from_be_bytes(id));
         Box::pin(std::future::ready(
-            request.read_response(id, &self.0).map_err(|_| Failure::Garbage),
+            request.read_response(id, &reply).map_err(|_| Failure::Garbage),
         ))
     }
 }

@@ -92,8 +92,8 @@ fn sorted(records: &[Record]) -> Vec<Record> {
 fn ask(upstream: &Message, edns: Option<u16>, udp: bool) -> (Message, usize) {
     let question = &upstream.queries[0];
     let query = query_for(question.name().clone(), question.query_type(), edns);
-    let wire =
-        Rig::new(upstream.to_vec().unwrap()).ask(&query.to_vec().unwrap(), udp.then_some(u16::MAX));
+    let wire = Rig::answering(upstream.to_vec().unwrap())
+        .ask(&query.to_vec().unwrap(), udp.then_some(u16::MAX));
     (Message::from_vec(&wire).unwrap(), wire.len())
 }
 
@@ -137,7 +137,7 @@ proptest! {
     #[test]
     fn any_snapshot_is_loaded_or_refused(
         body in damaged(answer().prop_map(|(upstream, _)| {
-            let rig = Rig::new(upstream.to_vec().unwrap());
+            let rig = Rig::answering(upstream.to_vec().unwrap());
             let question = &upstream.queries[0];
             rig.ask(&query_for(question.name().clone(), question.query_type(), None).to_vec().unwrap(), None);
             let (file, _) = rig.save();
@@ -170,7 +170,7 @@ fn nine_hundred_srv_members_keep_their_addresses() {
         upstream.extend([&b"\0\x01\0\x01\0\0\0\0\0\x04"[..], &n.to_be_bytes()].concat());
     }
     let query = [b"\0\0\x01\0\0\x01\0\0\0\0\0\0", &question[..]].concat();
-    let ours = Message::from_vec(&Rig::new(upstream.clone()).ask(&query, None)).unwrap();
+    let ours = Message::from_vec(&Rig::answering(upstream.clone()).ask(&query, None)).unwrap();
     let upstream = Message::from_vec(&upstream).unwrap();
     assert!(sorted(&ours.answers) == sorted(&upstream.answers));
     assert!(sorted(&ours.additionals) == sorted(&upstream.additionals));
@@ -189,7 +189,7 @@ fn denial_records_are_bounded_and_given_once() {
             RData::Unknown { code: RecordType::NSEC, rdata: NULL::with(n.to_be_bytes().into()) };
         upstream.add_authority(Record::from_rdata(Name::root(), 0, nsec));
     }
-    let ours = Rig::new(upstream.to_vec().unwrap()).ask(&query.to_vec().unwrap(), None);
+    let ours = Rig::answering(upstream.to_vec().unwrap()).ask(&query.to_vec().unwrap(), None);
     assert_eq!(Message::from_vec(&ours).unwrap().authorities, upstream.authorities[..32]);
 }
 
@@ -200,7 +200,7 @@ fn an_empty_record_passes_although_hickory_refuses_it() {
     let upstream = [b"\0\0\x81\x80\0\x01\0\x01\0\0\0\0", &question[..], record].concat();
     assert!(Message::from_vec(&upstream).is_err());
     let query = [b"\0\0\x01\0\0\x01\0\0\0\0\0\0", &question[..]].concat();
-    assert_eq!(Rig::new(upstream.clone()).ask(&query, None), upstream);
+    assert_eq!(Rig::answering(upstream.clone()).ask(&query, None), upstream);
 }
 
 #[test]
@@ -209,8 +209,8 @@ fn unusual_queries_get_their_own_rcodes() {
         let mut query =
             query_for(Name::from_ascii("localhost.").unwrap(), RecordType::A, Some(1232));
         edit(&mut query);
-        let reply =
-            Rig::new(Vec::new()).ask(&[&query.to_vec().unwrap(), trailer].concat(), Some(512));
+        let reply = Rig::answering(Vec::new())
+            .ask(&[&query.to_vec().unwrap(), trailer].concat(), Some(512));
         let reply = Message::from_vec(&reply).unwrap();
         assert!(reply.edns.is_some(), "no OPT with {}", reply.response_code);
         u16::from(reply.response_code)
