@@ -4,6 +4,7 @@ mod floods;
 mod large_sets;
 mod probes;
 mod scenario;
+mod simulation;
 mod watches;
 mod world;
 

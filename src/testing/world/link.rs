@@ -99,8 +99,7 @@ impl Link for Path {
         _patience: Duration,
     ) -> BoxFuture<'static, Result<Response, Failure>> {
         Box::pin(async move {
-            // The tasks of a process that has stopped live on here, and must not be heard.
-            if self.resolver.strong_count() == 0 {
+            if self.is_orphaned() {
                 return pending().await;
             }
             let (id, mut packet) = (jitter::bits() as u16, Vec::new());
@@ -113,7 +112,7 @@ impl Link for Path {
                 message: Message::from_vec(&packet).expect("the resolver's query is well formed"),
             });
             self.trace.note(Event::Sent(send.clone()));
-            let mut flight = Flight { trace: &self.trace, send, ending: Ending::GivenUp };
+            let mut flight = Flight { path: &self, send, ending: Ending::GivenUp };
             let Some((reply, packet)) = self.deliver(&flight.send, &packet).await else {
                 flight.ending = Ending::Unreachable;
                 return Err(Failure::Unreachable("connection refused".into()));
@@ -130,26 +129,34 @@ impl Link for Path {
 }
 
 impl Path {
+    /// The tasks of a process that has stopped live on in this runtime, and must not be heard.
+    fn is_orphaned(&self) -> bool {
+        self.resolver.strong_count() == 0
+    }
+
     /// The reply as it was meant and as it arrives, or `None` from a closed port.
-    async fn deliver(&self, send: &Send, packet: &[u8]) -> Option<(Message, Vec<u8>)> {
-        let (health, delay, mut reply) = self.arrive(send);
+    async fn deliver(&self, send: &Send, query: &[u8]) -> Option<(Message, Vec<u8>)> {
+        let (health, delay) = self.fate(send);
+        if health == Health::Silent {
+            return pending().await;
+        }
+        // It is made when the query arrives, so a slow reply can be out of date.
+        let (reply, mut packet) = self.host.upstream.borrow().reply(&send.message, send.stream);
         tokio::time::sleep(delay).await;
         match health {
-            Health::Silent => pending().await,
             Health::Unreachable => return None,
+            Health::Garbled => packet.truncate(packet.len() - 1),
             Health::Looping => {
-                let forwarded = client::exchange(&self.resolver.upgrade()?, packet, send.stream);
-                reply = Message::from_vec(&forwarded.await).unwrap();
+                let packet = client::exchange(&self.resolver.upgrade()?, query, send.stream).await;
+                return Some((Message::from_vec(&packet).unwrap(), packet));
             }
             _ => {}
         }
-        let mut packet = reply.to_vec().unwrap();
-        packet.truncate(packet.len() - usize::from(health == Health::Garbled));
         Some((reply, packet))
     }
 
-    /// The reply is made when the query arrives, so a slow one can be out of date.
-    fn arrive(&self, send: &Send) -> (Health, Duration, Message) {
+    /// How the upstream treats this send, and how long it takes to.
+    fn fate(&self, send: &Send) -> (Health, Duration) {
         let counted_loss = !send.is_probe()
             && self.host.upstream.send_if_modified(|upstream| {
                 upstream.losses.checked_sub(1).map(|left| upstream.losses = left).is_some()
@@ -158,17 +165,14 @@ impl Path {
         let lost = counted_loss
             || jitter::within(0..100) < upstream.loss_percent
             || upstream.ignored.as_ref() == Some(&send.query().name);
-        (
-            if lost { Health::Silent } else { upstream.health },
-            upstream.delay + Duration::from_millis(jitter::within(0..upstream.spread_ms + 1)),
-            upstream.reply(&send.message, send.stream),
-        )
+        let spread = Duration::from_millis(jitter::within(0..upstream.spread_ms + 1));
+        (if lost { Health::Silent } else { upstream.health }, upstream.delay + spread)
     }
 }
 
 /// Notes how a send ended, even if that was by being dropped.
 struct Flight<'a> {
-    trace: &'a Trace,
+    path: &'a Path,
     send: Arc<Send>,
     ending: Ending,
 }
@@ -176,6 +180,8 @@ struct Flight<'a> {
 impl Drop for Flight<'_> {
     fn drop(&mut self) {
         let ending = std::mem::replace(&mut self.ending, Ending::GivenUp);
-        self.trace.note(Event::Ended(self.send.clone(), ending));
+        if !self.path.is_orphaned() {
+            self.path.trace.note(Event::Ended(self.send.clone(), ending));
+        }
     }
 }

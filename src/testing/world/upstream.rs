@@ -60,7 +60,8 @@ pub enum Health {
 }
 
 impl Upstream {
-    pub(super) fn reply(&self, request: &Message, stream: bool) -> Message {
+    /// The reply, and its bytes.
+    pub(super) fn reply(&self, request: &Message, stream: bool) -> (Message, Vec<u8>) {
         let mut reply = Message::response(request.metadata.id, OpCode::Query);
         reply.metadata.authoritative = true;
         reply.queries = request.queries.clone();
@@ -104,7 +105,7 @@ impl Upstream {
     }
 
     /// Adds the addresses of SRV targets, and keeps the reply within `room`.
-    fn fit(&self, whole: Message, room: usize) -> Message {
+    fn fit(&self, whole: Message, room: usize) -> (Message, Vec<u8>) {
         let with_first = |count| {
             let mut reply = whole.clone();
             reply.answers.truncate(count);
@@ -113,17 +114,21 @@ impl Upstream {
                     reply.additionals.extend(self.records.addresses(&srv.target).cloned());
                 }
             }
-            reply
+            encoded(reply)
         };
-        let fits = |reply: &Message| reply.to_vec().unwrap().len() <= room;
-        let reply = with_first(whole.answers.len());
-        if fits(&reply) {
-            return reply;
+        let (reply, packet) = with_first(whole.answers.len());
+        if packet.len() <= room {
+            return (reply, packet);
         }
         if !self.cuts {
-            return whole.truncate();
+            return encoded(whole.truncate());
         }
         let counts = Vec::from_iter(1..whole.answers.len());
-        with_first(counts.partition_point(|&count| fits(&with_first(count))))
+        with_first(counts.partition_point(|&count| with_first(count).1.len() <= room))
     }
+}
+
+fn encoded(message: Message) -> (Message, Vec<u8>) {
+    let packet = message.to_vec().unwrap();
+    (message, packet)
 }

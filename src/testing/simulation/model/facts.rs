@@ -1,0 +1,246 @@
+//! What upstreams have told the resolver: what it may still hold, and what it surely does.
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+use std::time::Duration;
+
+use hickory_proto::rr::RecordType;
+
+use super::Moment;
+use super::chain::{Link, Question, Value};
+use crate::testing::simulation::universe::{ZONES, service_of, zone_of};
+
+const PROOF_TERM: Duration = Duration::from_secs(15);
+
+#[derive(Default)]
+pub struct Facts {
+    by_name: BTreeMap<&'static str, Vec<Fact>>,
+    /// What the watch last heard of each service and when, unless it has broken since.
+    proofs: BTreeMap<String, (Vec<IpAddr>, Duration)>,
+    pub window: Duration,
+    /// The cache is so small that anything may be evicted.
+    pub evictable: bool,
+}
+
+pub struct Fact {
+    pub link: Link,
+    /// When the refresh that brought it began, which orders facts.
+    pub requested: Duration,
+    pub learned: Moment,
+    /// The latest time from which its TTL may be counted: a watch moves this on.
+    pub confirmed: Duration,
+    /// Upstream marked it as stale.
+    pub relayed: bool,
+    pub standing: Standing,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Standing {
+    Held,
+    /// The resolver is free to have it or not.
+    Unsure,
+    /// Replaced or flushed. Only a client that was already waiting may still get it.
+    Gone(Moment),
+}
+
+impl Facts {
+    /// Every fact that could answer `question` for a client that arrived `since`.
+    pub fn answering(&self, question: Question, since: Moment) -> impl Iterator<Item = &Fact> {
+        self.by_name.get(question.name).into_iter().flatten().filter(move |fact| {
+            let any_type = !matches!(fact.link.value, Value::Addresses(_));
+            (any_type || fact.link.question == question)
+                && !matches!(fact.standing, Standing::Gone(gone) if gone < since)
+        })
+    }
+
+    /// The whole chain for a client that `arrived`, if no link of it can be lacking before `until`.
+    pub fn sure_chain(
+        &self,
+        mut question: Question,
+        arrived: Moment,
+        until: Duration,
+    ) -> Option<Vec<&Fact>> {
+        let mut chain = Vec::new();
+        while chain.len() <= 16 {
+            // A client keeps what it has waited for, even if the cache does not.
+            let counts = |fact: &&Fact| fact.is_live() || fact.learned > arrived;
+            let facts = Vec::from_iter(self.answering(question, arrived).filter(counts));
+            let fact = *facts.iter().min_by_key(|fact| fact.link.question != question)?;
+            facts.iter().all(|fact| self.is_held(fact, until)).then_some(())?;
+            chain.push(fact);
+            match fact.link.value {
+                Value::Alias(target) => question.name = target,
+                _ => return Some(chain),
+            }
+        }
+        None
+    }
+
+    /// Whether a live watch says the same as `fact`.
+    pub fn is_vouched_for(&self, fact: &Fact, now: Duration) -> bool {
+        self.proof_of(&fact.link).is_some_and(|proof| now < proof + PROOF_TERM)
+    }
+
+    /// The latest that `fact` may be served.
+    pub fn window_end(&self, fact: &Fact) -> Duration {
+        fact.confirmed + fact.lifetime() + self.window_of(fact)
+    }
+
+    /// Whether the resolver surely holds something newer that `new` is at odds with.
+    pub fn overtakes(&self, new: &Fact, now: Duration) -> bool {
+        self.rivals(new).any(|old| {
+            old.requested > new.requested
+                && replaces(&new.link, &old.link)
+                && self.is_held(old, now)
+        })
+    }
+
+    /// Returns whether `new` replaced something that said otherwise.
+    pub fn learn(&mut self, mut new: Fact, now: Moment) -> bool {
+        if self.rivals(&new).any(|old| old.requested > new.requested) {
+            new.standing.doubt();
+        }
+        new.confirmed = new.confirmed.max(self.proof_of(&new.link).unwrap_or_default());
+        let mut facts = self.by_name.remove(new.link.question.name).unwrap_or_default();
+        let mut replaced = false;
+        for old in facts.iter_mut().filter(|old| old.is_live() && at_odds(&new.link, &old.link)) {
+            if new.standing == Standing::Held
+                && (replaces(&new.link, &old.link) || !self.may_be_fresh(old, now.time))
+            {
+                old.standing = Standing::Gone(now);
+                replaced |= old.link.value != new.link.value;
+            } else {
+                old.standing.doubt();
+            }
+        }
+        facts.push(new);
+        self.by_name.insert(facts[0].link.question.name, facts);
+        replaced
+    }
+
+    /// Upstream's stale data is good for those who waited for it, and then for what is left of the
+    /// window of the expired data that it displaces.
+    pub fn relay(&mut self, link: Link, requested: Duration, now: Moment) {
+        let displaced = || self.answering(link.question, now).filter(|old| old.is_live());
+        let ttl = displaced().map(|old| old.link.ttl).max();
+        let expiry = displaced().map(|old| now.time.min(old.confirmed + old.lifetime())).max();
+        if let Some((ttl, expiry)) = ttl.zip(expiry) {
+            let ttl = ttl.min(expiry.as_secs() as u32);
+            let time = expiry - Duration::from_secs(ttl.into());
+            let heir = Fact::new(Link { ttl, ..link.clone() }, now.time, Moment { index: 0, time });
+            self.learn(Fact { standing: Standing::Unsure, ..heir }, now);
+        }
+        let relayed = Fact::new(link, requested, now);
+        self.learn(Fact { relayed: true, standing: Standing::Gone(now), ..relayed }, now);
+    }
+
+    pub fn hear_watch(&mut self, service: &str, addresses: Option<&[IpAddr]>, now: Duration) {
+        self.proofs.remove(service);
+        let Some(addresses) = addresses else { return };
+        self.proofs.insert(service.to_owned(), (addresses.to_vec(), now));
+        let names = self.by_name.iter_mut().filter(|(name, _)| service_of(name) == Some(service));
+        for fact in names.flat_map(|(_, facts)| facts) {
+            if fact.is_live() && agrees(&fact.link, addresses) {
+                fact.confirmed = now;
+            }
+        }
+    }
+
+    pub fn end_watches(&mut self) {
+        self.proofs.clear();
+    }
+
+    /// Gives each live fact the standing that `judge` returns, if any.
+    pub fn revise(&mut self, judge: impl Fn(&Self, &Fact) -> Option<Standing>) {
+        let judge = |fact: &Fact| judge(self, fact).filter(|_| fact.is_live());
+        let verdicts = Vec::from_iter(self.by_name.values().flatten().map(judge));
+        for (fact, verdict) in self.by_name.values_mut().flatten().zip(verdicts) {
+            fact.standing = verdict.unwrap_or(fact.standing);
+        }
+    }
+
+    pub fn may_be_fresh(&self, fact: &Fact, now: Duration) -> bool {
+        now < fact.confirmed + fact.lifetime() || self.is_vouched_for(fact, now)
+    }
+
+    /// Whether the resolver must have `fact`, and be able to serve it, at `time`.
+    pub fn is_held(&self, fact: &Fact, time: Duration) -> bool {
+        fact.standing == Standing::Held
+            && !self.evictable
+            && time < fact.first_expiry() + self.window_of(fact)
+    }
+
+    fn window_of(&self, fact: &Fact) -> Duration {
+        let kept = fact.link.ttl > 0 || is_discovery(&fact.link);
+        if kept { self.window } else { Duration::ZERO }
+    }
+
+    fn rivals(&self, new: &Fact) -> impl Iterator<Item = &Fact> {
+        let facts = self.by_name.get(new.link.question.name).into_iter().flatten();
+        facts.filter(|old| old.is_live() && at_odds(&new.link, &old.link))
+    }
+
+    fn proof_of(&self, link: &Link) -> Option<Duration> {
+        let (addresses, time) = self.proofs.get(service_of(link.question.name)?)?;
+        agrees(link, addresses).then_some(*time)
+    }
+}
+
+impl Fact {
+    pub fn new(link: Link, requested: Duration, learned: Moment) -> Self {
+        Self {
+            link,
+            requested,
+            learned,
+            confirmed: learned.time,
+            relayed: false,
+            standing: Standing::Held,
+        }
+    }
+
+    pub fn lifetime(&self) -> Duration {
+        Duration::from_secs(self.link.ttl.into())
+    }
+
+    /// When it expires if no watch speaks for it.
+    pub fn first_expiry(&self) -> Duration {
+        self.learned.time + self.lifetime()
+    }
+
+    fn is_live(&self) -> bool {
+        !matches!(self.standing, Standing::Gone(_))
+    }
+}
+
+impl Standing {
+    fn doubt(&mut self) {
+        if *self == Self::Held {
+            *self = Self::Unsure;
+        }
+    }
+}
+
+fn replaces(new: &Link, old: &Link) -> bool {
+    let spares_other_types = !matches!(new.value, Value::Alias(_));
+    new.question == old.question
+        || !(spares_other_types && matches!(old.value, Value::Addresses(_)))
+}
+
+/// In a discovery zone, NXDOMAIN also replaces the other types once they have expired.
+fn at_odds(new: &Link, old: &Link) -> bool {
+    replaces(new, old) || new.value == Value::NoName && is_discovery(new)
+}
+
+fn is_discovery(link: &Link) -> bool {
+    ZONES[zone_of(link.question.name)].discovery
+}
+
+/// The members of the universe's services are all IPv4.
+fn agrees(link: &Link, members: &[IpAddr]) -> bool {
+    match &link.value {
+        Value::NoName => members.is_empty(),
+        _ if members.is_empty() => false,
+        Value::Addresses(addresses) => link.question.qtype != RecordType::A || addresses == members,
+        Value::Alias(_) => false,
+    }
+}
