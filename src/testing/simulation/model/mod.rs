@@ -186,6 +186,7 @@ fn covers(selector: &Selector, question: Question) -> bool {
             let zone = ZONES[zone_of(question.name)].name;
             [".".to_owned(), format!("{zone}.")].contains(&top.to_string())
         }
+        Selector::All => true,
         Selector::Stale => false,
     }
 }
