@@ -139,10 +139,11 @@ impl Author<'_> {
 
     fn flush(&self, name: &str) {
         self.seen.count(Seen::Flush);
-        self.world.flush(match jitter::within(0..5) {
+        self.world.flush(match jitter::within(0..7) {
             0 => Selector::Stale,
             1 => Selector::Below(ZONES[zone_of(name)].name.parse().unwrap()),
             2 => Selector::Name(name.parse().unwrap(), "A".parse().ok()),
+            3 => Selector::All,
             _ => Selector::Name(name.parse().unwrap(), None),
         });
     }

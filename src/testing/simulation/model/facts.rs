@@ -175,9 +175,10 @@ impl Facts {
         if kept { self.window } else { Duration::ZERO }
     }
 
+    /// Those that are gone too, since the resolver may remember that they came.
     fn rivals(&self, new: &Fact) -> impl Iterator<Item = &Fact> {
         let facts = self.by_name.get(new.link.question.name).into_iter().flatten();
-        facts.filter(|old| old.is_live() && at_odds(&new.link, &old.link))
+        facts.filter(|old| at_odds(&new.link, &old.link))
     }
 
     fn proof_of(&self, link: &Link) -> Option<Duration> {

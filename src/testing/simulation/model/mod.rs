@@ -184,7 +184,7 @@ fn covers(selector: &Selector, question: Question) -> bool {
         }
         Selector::Below(top) => {
             let zone = ZONES[zone_of(question.name)].name;
-            [".".to_owned(), format!("{zone}.")].contains(&top.to_string())
+            top.to_string().trim_end_matches('.') == zone.trim_end_matches('.')
         }
         Selector::All => true,
         Selector::Stale => false,
