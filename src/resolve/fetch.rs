@@ -9,9 +9,9 @@ use super::refreshes::Refresh;
 use super::{Cause, Zone};
 use crate::cache::{Entry, Freshness, Held, Kind, Ticket};
 use crate::clock::Time;
-use crate::config;
+use crate::config::Policy;
 use crate::upstream::{Failure, FailureKind, Grade, Terms};
-use crate::wire::{Name, Question};
+use crate::wire::Name;
 
 impl Zone {
     pub(super) async fn fetch(
@@ -20,44 +20,27 @@ impl Zone {
         cause: Cause,
         ticket: Ticket,
     ) {
-        let question = &refresh.question;
         let mut outcome = self.ask(&refresh).await;
         let now = self.clock.now();
-        let failure = match &outcome {
+        let failure = match &mut outcome {
             Ok(fetched) => {
-                let config = self.config.load();
-                let latency = now.since(refresh.started);
-                self.stats.upstream_latency.observe(latency);
-                for (name, entry) in &fetched.links[..fetched.own] {
-                    if cause.is_client() {
-                        entry.last_asked.advance(refresh.started);
-                    }
-                    match fetched.stale {
-                        true => self.store_stale(name, entry, ticket, &config, now),
-                        false => self.store_fresh(name, entry, ticket, &config, now),
-                    }
+                if cause.is_client() {
+                    fetched
+                        .links
+                        .iter()
+                        .for_each(|(_, link)| link.last_asked.advance(refresh.started));
                 }
-                if !fetched.stale {
-                    let in_time = || latency <= self.client_timeout(&config.policy);
-                    self.stats.outage.answered(&self.name, question, in_time, now);
-                }
+                self.store_links(fetched, ticket, now);
+                self.note_answer(&refresh, fetched, now);
                 fetched.stale.then_some(&Failure::Stale)
             }
-            Err(failure) => Some(failure),
+            Err(failure) => Some(&*failure),
         };
         if let Some(failure) = failure {
             self.stats.failures.count(FailureKind::from(failure));
-            debug!(zone = %self.name, %question, %failure, "refresh failed");
+            debug!(zone = %self.name, question = %refresh.question, %failure, "refresh failed");
         }
         self.conclude(&refresh, failure, now);
-        if let Ok(fetched) = &mut outcome {
-            // A client that came after the flush of a later link may have joined by way of the first.
-            let flushed =
-                |(name, entry): &(Name, Held)| self.store.was_flushed(ticket, name, entry);
-            if let Some(index) = fetched.links.iter().skip(1).position(flushed) {
-                fetched.links.truncate(index + 1);
-            }
-        }
         refresh.outcome.set(outcome).ok();
     }
 
@@ -90,17 +73,8 @@ impl Zone {
                 received: now,
             };
             let fetched = interpreter.read()?;
-            let deletes = |(name, entry): &(Name, Held)| {
-                entry.kind.is_negative()
-                    && self.store.entries_of(name.view()).any(|old| {
-                        let contradicted = entry.kind == Kind::NxDomain
-                            || old.kind == Kind::Alias
-                            || old.qtype == entry.qtype;
-                        contradicted
-                            && !old.kind.is_negative()
-                            && old.freshness(policy, now) != Freshness::Gone
-                    })
-            };
+            let deletes =
+                |(name, entry): &(Name, Held)| self.would_delete(name, entry, policy, now);
             let grade = match fetched.stale {
                 true => Grade::Stale,
                 false if fetched.links.iter().any(deletes) => Grade::Doubtful,
@@ -111,46 +85,65 @@ impl Zone {
         answer.await
     }
 
-    fn store_fresh(
-        &self,
-        name: &Name,
-        entry: &Entry,
-        ticket: Ticket,
-        config: &config::Zone,
-        now: Time,
-    ) {
+    /// Whether `entry` denies something that can still be served.
+    fn would_delete(&self, name: &Name, entry: &Entry, policy: &Policy, now: Time) -> bool {
+        let denied = |old: Held| {
+            (entry.kind == Kind::NxDomain || old.kind == Kind::Alias || old.qtype == entry.qtype)
+                && !old.kind.is_negative()
+                && old.freshness(policy, now) != Freshness::Gone
+        };
+        entry.kind.is_negative() && self.store.entries_of(name.view()).any(denied)
+    }
+
+    fn store_links(&self, fetched: &mut Fetched, ticket: Ticket, now: Time) {
+        let config = self.config.load();
         let policy = &config.policy;
-        // A watch can vouch for an entry that its TTL would not let us keep.
-        let keep = entry.freshness(policy, now) != Freshness::Gone || config.watch.is_some();
-        if self.store.put(name, entry, keep, ticket, policy, now) {
-            self.keep_warm(name, entry, policy);
-            if let Some(subscribers) = self.stored.get() {
-                subscribers.send(name.clone()).ok();
+        for (name, entry) in &fetched.links[..fetched.own] {
+            if fetched.stale {
+                if let Some(entry) = self.in_our_window(name, entry, policy, now) {
+                    self.store.put(name, &entry, true, ticket, policy, now);
+                }
+                continue;
             }
+            // A watch can vouch for an entry that its TTL would not let us keep.
+            let keep = entry.freshness(policy, now) != Freshness::Gone || config.watch.is_some();
+            if self.store.put(name, entry, keep, ticket, policy, now) {
+                self.keep_warm(name, entry, policy);
+                if let Some(subscribers) = self.stored.get() {
+                    subscribers.send(name.clone()).ok();
+                }
+            }
+        }
+        // A client that came after the flush of a later link may have joined by way of the first.
+        let flushed = |(name, entry): &(Name, Held)| self.store.was_flushed(ticket, name, entry);
+        if let Some(index) = fetched.links.iter().skip(1).position(flushed) {
+            fetched.links.truncate(index + 1);
         }
     }
 
-    /// Upstream's stale data takes the place of our own, in what is left of our own window.
-    fn store_stale(
+    /// Upstream's stale `entry`, dated as the stale one of ours that it replaces, if there is one.
+    fn in_our_window(
         &self,
         name: &Name,
         entry: &Entry,
-        ticket: Ticket,
-        config: &config::Zone,
+        policy: &Policy,
         now: Time,
-    ) {
-        let policy = &config.policy;
-        let Question { qtype, dnssec, .. } = entry.question(name);
-        if let Some(old) = self.store.get(name.view(), qtype, dnssec, policy)
-            && let Freshness::Stale { .. } = old.freshness(policy, now)
-        {
-            let entry = Entry {
-                received: old.confirmed(),
-                lag: old.lag,
-                ttl: old.expiry(policy).since(old.confirmed()).as_secs() as u32,
-                ..entry.clone()
-            };
-            self.store.put(name, &entry, true, ticket, policy, now);
+    ) -> Option<Entry> {
+        let old = self.store.get(name.view(), entry.qtype, entry.dnssec, policy)?;
+        matches!(old.freshness(policy, now), Freshness::Stale { .. }).then(|| Entry {
+            received: old.confirmed(),
+            lag: old.lag,
+            ttl: old.expiry(policy).since(old.confirmed()).as_secs() as u32,
+            ..entry.clone()
+        })
+    }
+
+    fn note_answer(&self, refresh: &Refresh, fetched: &Fetched, now: Time) {
+        let latency = now.since(refresh.started);
+        self.stats.upstream_latency.observe(latency);
+        if !fetched.stale {
+            let in_time = || latency <= self.client_timeout(&self.config.load().policy);
+            self.stats.outage.answered(&self.name, &refresh.question, in_time, now);
         }
     }
 }

@@ -11,7 +11,7 @@ use tracing::debug;
 use super::chain::{Asked, Chain, MAX_ALIASES, State};
 use super::verdict::Verdict;
 use super::waiter::Progress;
-use super::{Cause, Outcome, Resolver, StaleReason, Unresolved, Waiter, Zone, local};
+use super::{Cause, Outcome, Resolver, StaleReason, Unresolved, Waiter, local};
 use crate::cache::Kind;
 use crate::clock::Time;
 use crate::jitter;
@@ -68,8 +68,8 @@ impl Resolver {
             let chain =
                 [wire::Link { records: &local::answer(query.qtype).records, ttl: local::TTL }];
             self.unresolved.count(Unresolved::Localhost);
-            exchange
-                .reply(&Reply { chain: &chain, ..Reply::empty(Rcode::NOERROR, None) }, "localhost");
+            let reply = Reply { chain: &chain, ..Reply::empty(Rcode::NOERROR, None) };
+            exchange.reply(&reply, Unresolved::Localhost.into());
             return None;
         }
         let routes = self.routes.load();
@@ -97,23 +97,22 @@ impl Resolver {
         }
         let outcome = match verdict {
             Verdict::Wait(until) => return Some(until),
-            Verdict::Fresh => {
-                let outcome = if progress.has_waited() { Outcome::Miss } else { Outcome::Hit };
-                self.answer(exchange, &chain, None, outcome, now)
-            }
+            Verdict::Fresh if progress.has_waited() => Outcome::Miss,
+            Verdict::Fresh => Outcome::Hit,
+            Verdict::Stale(..) => Outcome::Stale,
+            Verdict::Fail(_) => Outcome::Failure,
+        };
+        match verdict {
             Verdict::Stale(index, reason) => {
                 let age = Age::of(&chain);
-                note_stale(chain.links[index].zone, &chain, index, reason, &age, now);
-                self.answer(exchange, &chain, Some(&age), Outcome::Stale, now)
+                note_stale(&chain, index, reason, &age, now);
+                self.answer(exchange, &chain, Some(&age), outcome, now);
             }
             Verdict::Fail(fault) => {
-                exchange.reply(
-                    &Reply::empty(Rcode::SERVFAIL, Some(fault.note())),
-                    Outcome::Failure.into(),
-                );
-                Outcome::Failure
+                exchange.reply(&Reply::empty(Rcode::SERVFAIL, Some(fault.note())), outcome.into());
             }
-        };
+            _ => self.answer(exchange, &chain, None, outcome, now),
+        }
         zone.stats.outcomes.count(outcome);
         if progress.has_waited() {
             zone.stats.client_wait.observe(now.since(progress.arrived));
@@ -128,7 +127,7 @@ impl Resolver {
         stale: Option<&Age>,
         outcome: Outcome,
         now: Time,
-    ) -> Outcome {
+    ) {
         let edited = self.without_vetoed(chain, now);
         let mut links = SmallVec::<[_; MAX_ALIASES + 1]>::new();
         let (mut kind, mut authentic) = (Kind::Data, stale.is_none() && edited.is_none());
@@ -150,7 +149,6 @@ impl Resolver {
             note: stale.map(|age| Note { code, text: age }),
         };
         exchange.reply(&reply, outcome.into());
-        outcome
     }
 
     fn turn_away(&self, exchange: &mut Exchange<'_>, reason: Unresolved) {
@@ -192,14 +190,9 @@ fn note_use(chain: &Chain<'_>, arrived: Time, now: Time) {
     }
 }
 
-fn note_stale(
-    zone: &Zone,
-    chain: &Chain<'_>,
-    index: usize,
-    reason: StaleReason,
-    age: &Age,
-    now: Time,
-) {
+/// Counts a stale answer in the zone of the link at `index`.
+fn note_stale(chain: &Chain<'_>, index: usize, reason: StaleReason, age: &Age, now: Time) {
+    let zone = chain.links[index].zone;
     zone.stats.stale.count(reason);
     if let Age(Some(age)) = age {
         zone.stats.stale_age.observe(*age);
