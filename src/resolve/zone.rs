@@ -9,7 +9,7 @@ use tokio::sync::{Semaphore, broadcast};
 use super::refreshes::Refreshes;
 use super::warm::Warm;
 use super::{Dead, Routes, Stats};
-use crate::cache::{Selector, Store};
+use crate::cache::{Freshness, Selector, Store};
 use crate::clock::Clock;
 use crate::config::{self, ClientTimeout, Policy, Probe};
 use crate::upstream::{Link, Upstreams};
@@ -111,8 +111,13 @@ impl Zone {
 
     pub(super) fn reconfigure(&self, new: &config::Zone, links: Vec<Arc<dyn Link>>, bytes: u64) {
         self.upstreams.relink(new.upstreams.iter().zip(links));
+        let (old, now) = (self.config(), self.clock.now());
+        if old.policy != new.policy {
+            // A longer window applies to what can still be served, and revives nothing.
+            self.store.remove(|_, entry| entry.freshness(&old.policy, now) == Freshness::Gone);
+        }
         // Entries name their source by its place in the list, so the list keeps its order.
-        let upstreams = self.config.load().upstreams.clone();
+        let upstreams = old.upstreams.clone();
         self.config.store(Arc::new(config::Zone { upstreams, ..new.clone() }));
         self.store.resize(bytes, new.policy.discovery);
     }
