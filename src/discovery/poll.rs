@@ -18,6 +18,7 @@ const IDLE_READ_INTERVAL: Duration = Duration::from_secs(1);
 const MAX_RETRY_AFTER: Duration = Duration::from_secs(60);
 /// Consistent reads load the leader, so they are few.
 const AUDIT_INTERVAL_SECS: std::ops::Range<u64> = 120..480;
+const MAX_REAUDIT_WAIT: Duration = Duration::from_secs(60);
 
 pub struct Poller<'a> {
     watch: &'a Watch,
@@ -26,6 +27,9 @@ pub struct Poller<'a> {
     /// The rate limit's clock: a read may start once this is less than a burst ahead of now.
     budget: Time,
     audit_at: Time,
+    audited: Time,
+    /// Between audits of a distrusted watch. It grows while they differ and the watch shows no change.
+    reaudit_wait: Duration,
     backoff: Backoff,
 }
 
@@ -38,6 +42,8 @@ impl<'a> Poller<'a> {
             index: 0,
             budget: now,
             audit_at: next_audit(now),
+            audited: now,
+            reaudit_wait: Duration::ZERO,
             backoff: Backoff::default(),
         }
     }
@@ -69,7 +75,8 @@ impl<'a> Poller<'a> {
             return Ok(());
         }
         self.take(reading, at);
-        if at >= self.audit_at || self.watch.wants_audit() {
+        if at >= self.audit_at || self.watch.wants_audit() && at >= self.audited + self.reaudit_wait
+        {
             self.audit().await?;
         }
         if self.index == asked {
@@ -85,7 +92,7 @@ impl<'a> Poller<'a> {
     /// Compares what the watch shows with what the leader says.
     async fn audit(&mut self) -> Result<(), ReadError> {
         let (truth, at) = self.read(Mode::Consistent).await?;
-        self.audit_at = next_audit(at);
+        (self.audited, self.audit_at) = (at, next_audit(at));
         if !self.watch.shows(&truth) {
             // It may be a change that the watch was about to report.
             let (reading, at) = self.read(Mode::After(self.index)).await?;
@@ -95,12 +102,17 @@ impl<'a> Poller<'a> {
                 return Ok(());
             }
         }
-        self.watch.audited(self.watch.shows(&truth));
+        let agrees = self.watch.shows(&truth);
+        self.reaudit_wait =
+            if agrees { Duration::ZERO } else { (self.reaudit_wait + WAIT).min(MAX_REAUDIT_WAIT) };
+        self.watch.audited(agrees);
         Ok(())
     }
 
     fn take(&mut self, reading: Reading, at: Time) {
-        self.index = reading.index;
+        if std::mem::replace(&mut self.index, reading.index) != reading.index {
+            self.reaudit_wait = self.reaudit_wait.min(WAIT);
+        }
         self.watch.observe(reading, at);
     }
 

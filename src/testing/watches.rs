@@ -111,7 +111,7 @@ fn a_consistent_read_that_differs_is_counted_and_ends_the_trust() -> Result<()> 
             ask web.service.consul via replica => 0 A 192.0.2.1
             agent registry is frozen
             agent has web.service.consul 0 A 192.0.2.2
-            ask web.service.consul every 1m for 9m via replica x9..130 => 0 A 192.0.2.1
+            ask web.service.consul every 1m for 9m via replica x9..45 => 0 A 192.0.2.1
             ask web.service.consul via replica => 0 A 192.0.2.1";
         stage.play(script).await?;
         assert_eq!(watches(stage).counts.get(discovery::Event::Difference), 1);
