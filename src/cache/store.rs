@@ -136,9 +136,9 @@ impl Store {
         self.flushed_since(&self.writer.lock(), ticket, name, entry)
     }
 
-    /// Adds a name from a snapshot, before any query.
+    /// Adds a name from a snapshot, to a store that has yet to see a query.
     pub fn restore(&self, name: &Name, entries: Vec<Entry>) {
-        self.shelves.load().set(name, entries.into());
+        self.shelves.load().replace(name, &[], entries.into());
     }
 
     /// Puts `held` under `lease`, unless it has been replaced since it was read.
