@@ -35,7 +35,7 @@ fn sighup_drops_only_the_zone_whose_upstreams_changed() {
 
     holdfast.setup.clone().consul(&new, "").write();
     holdfast.signal(SIGHUP);
-    holdfast.wait_for_log("reloaded");
+    holdfast.wait_for_log("zone consul: its upstreams have changed, so its cache was discarded");
     assert_eq!(held(&holdfast), ["www.test. A"]);
     holdfast.ask(WEB, A);
     assert!(!new.asked().is_empty());

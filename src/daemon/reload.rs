@@ -1,5 +1,7 @@
 //! Putting a changed configuration in force without a restart.
 
+use std::sync::Arc;
+
 use anyhow::Context;
 use tracing::{error, info, warn};
 
@@ -9,6 +11,7 @@ use crate::admin::protocol::Reloaded;
 use crate::config::{self, Server};
 use crate::discovery::Discovery;
 use crate::listen::Access;
+use crate::resolve::Routes;
 
 impl Daemon {
     pub(super) fn reload_and_log(&self) -> anyhow::Result<Reloaded> {
@@ -39,15 +42,28 @@ impl Daemon {
         config.server.identity = config.server.identity.or_else(|| running.identity.clone());
         let access = Access::new(&config.server)?;
         let registries = Discovery::registries(&config)?;
+        let before = self.resolver.routes();
         self.resolver.configure(&config, &self.network)?;
+        let after = self.resolver.routes();
         self.front.set_access(access);
-        self.discovery.configure(&self.resolver.routes(), registries, &self.knock);
+        self.discovery.configure(&after, registries, &self.knock);
+        config.warnings.extend(discarded(&before, &after));
         self.log.set_level(config.server.log_level);
         Ok(Reloaded {
             needs_restart: needs_restart(&running, &config.server),
             warnings: config.warnings,
         })
     }
+}
+
+/// A warning for each zone that started afresh: in an outage, its cache was the only copy.
+fn discarded(before: &Routes, after: &Routes) -> impl Iterator<Item = String> {
+    before.zones().iter().filter_map(|old| {
+        let new = after.zone_for(old.name.view()).filter(|new| new.name == old.name)?;
+        (!Arc::ptr_eq(old, new) && old.store.usage().names > 0).then(|| {
+            format!("zone {}: its upstreams have changed, so its cache was discarded", old.label())
+        })
+    })
 }
 
 fn needs_restart(old: &Server, new: &Server) -> Vec<String> {
