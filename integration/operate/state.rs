@@ -7,6 +7,7 @@ tests![
     what_was_flushed_stays_away_after_a_crash,
     a_crash_during_a_save_leaves_the_last_good_file,
     a_full_disk_leaves_the_last_good_file,
+    a_place_that_cannot_be_written_is_named_at_start,
     an_unusable_file_is_set_aside,
     answers_of_other_upstreams_are_not_loaded,
 ];
@@ -51,7 +52,7 @@ fn a_crash_during_a_save_leaves_the_last_good_file() {
     let holdfast = setup.start();
     assert_eq!(held(&holdfast).len(), FILLED);
     holdfast.stop();
-    assert!(!draft.exists(), "the next save clears up");
+    assert!(!draft.exists(), "the next run clears up");
 }
 
 fn a_full_disk_leaves_the_last_good_file() {
@@ -65,6 +66,12 @@ fn a_full_disk_leaves_the_last_good_file() {
     assert_contains(&log, ["cannot save the snapshot", "No space left"]);
     assert!(!Path::new("/mnt/state.tmp").exists());
     assert_eq!(setup.start().ask(WEB, A).data(), [ADDRESS]);
+}
+
+fn a_place_that_cannot_be_written_is_named_at_start() {
+    let holdfast = Setup::new().with("state-file = '/proc/absent/state'").start();
+    let warning = holdfast.wait_for_log("a restart will lose the cache");
+    assert_contains(&warning, ["WARN", "/proc/absent/state"]);
 }
 
 fn an_unusable_file_is_set_aside() {

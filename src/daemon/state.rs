@@ -59,6 +59,9 @@ impl StateFile {
             Err(snapshot::Error::Io(error)) if error.kind() == io::ErrorKind::NotFound => {}
             Err(error) => state.set_aside(&error),
         }
+        if let Err(error) = state.new_draft().and_then(|_| fs::remove_file(state.draft())) {
+            warn!(file = %path.display(), %error, "cannot write the snapshot, so a restart will lose the cache");
+        }
         Ok(Arc::new(state))
     }
 
@@ -79,36 +82,43 @@ impl StateFile {
 
     pub fn save(&self) {
         let mut saved = self.saved.lock();
-        let (changes, draft) = (changes(&self.resolver), self.path.with_added_extension("tmp"));
-        match self.replace_by_way_of(&draft) {
+        let changes = changes(&self.resolver);
+        match self.replace() {
             Ok(entries) => {
                 *saved = changes;
                 self.events.count(Event::Saved);
                 debug!(file = %self.path.display(), entries, "saved the snapshot");
             }
             Err(error) => {
-                fs::remove_file(&draft).ok();
+                fs::remove_file(self.draft()).ok();
                 self.events.count(Event::SaveFailed);
                 warn!(file = %self.path.display(), %error, "cannot save the snapshot; the last good one stays");
             }
         }
     }
 
-    fn replace_by_way_of(&self, draft: &Path) -> io::Result<usize> {
-        let folder = self
-            .path
-            .parent()
-            .filter(|folder| !folder.as_os_str().is_empty())
-            .unwrap_or(Path::new("."));
-        fs::create_dir_all(folder)?;
-        // A draft left by a crash may have another mode, or be a link.
-        fs::remove_file(draft).ok();
-        let mut file = File::options().write(true).create_new(true).mode(0o600).open(draft)?;
+    fn replace(&self) -> io::Result<usize> {
+        let mut file = self.new_draft()?;
         let entries = self.resolver.save(&mut file, self.stamp())?;
         file.sync_all()?;
-        fs::rename(draft, &self.path)?;
-        File::open(folder)?.sync_all()?;
+        fs::rename(self.draft(), &self.path)?;
+        File::open(self.folder())?.sync_all()?;
         Ok(entries)
+    }
+
+    fn new_draft(&self) -> io::Result<File> {
+        fs::create_dir_all(self.folder())?;
+        // A draft left by a crash may have another mode, or be a link.
+        fs::remove_file(self.draft()).ok();
+        File::options().write(true).create_new(true).mode(0o600).open(self.draft())
+    }
+
+    fn draft(&self) -> PathBuf {
+        self.path.with_added_extension("tmp")
+    }
+
+    fn folder(&self) -> &Path {
+        self.path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."))
     }
 
     fn set_aside(&self, error: &snapshot::Error) {
