@@ -220,6 +220,9 @@ fn split_port(text: &str) -> Result<(&str, Option<&str>), String> {
         };
     }
     match text.rsplit_once(':') {
+        Some(("", port)) => Err(format!(
+            r#"{text:?} has no address: write "127.0.0.1:{port}", or "0.0.0.0:{port}" to listen on all"#
+        )),
         Some((address, port)) if !address.contains(':') => Ok((address, Some(port))),
         Some((address, port)) if could_be_port(address, port) => Err(format!(
             r#"{text:?} is ambiguous: write "[{address}]:{port}" for a port, or "[{text}]""#

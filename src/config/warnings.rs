@@ -30,7 +30,9 @@ fn about_listener(addr: SocketAddr, server: &Server) -> Option<String> {
     let is_loopback = |ip: IpAddr| ip.to_canonical().is_loopback();
     let mut networks = server.allow.iter();
     if is_loopback(addr.ip()) {
-        let reachable = networks.any(|net| is_loopback(net.addr()) || net.contains(&addr.ip()));
+        // A client of any address in 127.0.0.0/8 may come from any other.
+        let alike = |ip: IpAddr| is_loopback(ip) && ip.is_ipv4() == addr.is_ipv4();
+        let reachable = networks.any(|net| alike(net.addr()) || net.contains(&addr.ip()));
         (!reachable).then(|| {
             format!("allow leaves out loopback, so clients of {addr} get REFUSED; add it to allow")
         })
@@ -46,6 +48,12 @@ fn about_listener(addr: SocketAddr, server: &Server) -> Option<String> {
 
 fn about_zone(zone: &Zone) -> Vec<String> {
     let mut warnings = Vec::new();
+    let serves_stale = !zone.policy.serve_stale_ttl.is_zero();
+    if zone_name::is_consul(&zone.name) && serves_stale && !zone.policy.discovery {
+        warnings.push(
+            "Consul's TTL-0 answers and large sets need `discovery = true` to be kept".to_owned(),
+        );
+    }
     if zone.tls != ZoneTls::default() && !zone.uses_tls() {
         warnings.push("the tls- keys have no effect: no upstream or watch is encrypted".to_owned());
     }

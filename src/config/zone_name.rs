@@ -53,3 +53,8 @@ pub fn reverse_zones(network: IpNet) -> Result<Vec<Name>, String> {
     let subnets = network.subnets(prefix).map_err(|error| error.to_string())?;
     Ok(subnets.map(|subnet| Name::from(subnet.addr()).trim_to(labels)).collect())
 }
+
+/// Whether `name` is Consul's default domain, or a part of it.
+pub fn is_consul(name: &Name) -> bool {
+    name.iter().next_back() == Some(b"consul")
+}

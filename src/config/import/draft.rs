@@ -13,7 +13,7 @@ use crate::config::address::CONSUL_DNS_PORT;
 use crate::config::assemble::{self, MAX_ZONES};
 use crate::config::document::Source;
 use crate::config::keys::{self, Scope};
-use crate::config::{Error, Host, MAX_UPSTREAMS, Upstream, print, text, value};
+use crate::config::{Error, Host, MAX_UPSTREAMS, Upstream, print, text, value, zone_name};
 
 pub struct Draft<'a> {
     pub host: &'a Host,
@@ -175,7 +175,7 @@ impl<'a> Draft<'a> {
             self.note("discovery = true was added for Consul, whose answers have a TTL of 0.");
         }
         let mut header =
-            format!("# Imported from {dialect:?}. Keys left out take holdfast's defaults.\n");
+            format!("# Imported from {dialect}. Keys left out take holdfast's defaults.\n");
         for note in value::without_repeats(self.notes.clone()) {
             let _ = writeln!(header, "# {note}");
         }
@@ -225,7 +225,7 @@ impl Zone<'_> {
     fn is_consul(&self) -> bool {
         let on_consul_port = |upstream: &Upstream| upstream.addr.port() == CONSUL_DNS_PORT;
         let cached = !self.settings.iter().any(|(key, _)| NO_CACHING.contains(key));
-        let named = self.name.iter().next_back() == Some(b"consul");
+        let named = zone_name::is_consul(&self.name);
         cached && (named || (!self.name.is_root() && self.upstreams.iter().all(on_consul_port)))
     }
 

@@ -17,9 +17,10 @@ use draft::{Disk, Draft};
 use reader::{Directive, Reader};
 
 /// Whose configuration is being read.
-#[derive(Debug, Clone, Copy, PartialEq, clap::ValueEnum)]
+#[derive(Debug, Clone, Copy, PartialEq, clap::ValueEnum, strum::Display)]
 pub enum Dialect {
     Unbound,
+    #[strum(to_string = "dnsmasq")]
     Dnsmasq,
 }
 

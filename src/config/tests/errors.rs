@@ -55,6 +55,7 @@ fn values_out_of_range_are_refused() {
         ("listen = []", "at least one address"),
         ("allow = []", "at least one item"),
         ("metrics-listen = '127.0.0.1'", "an address with a port"),
+        ("metrics-listen = ':9153'", r#"no address: write "127.0.0.1:9153""#),
         ("metrics-listen = '127.0.0.1:53'", "another listener already has 127.0.0.1:53"),
         (&zone_with("probe = true"), "expected one of off, stale, always"),
     ] {

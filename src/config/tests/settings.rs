@@ -87,6 +87,8 @@ fn settings_that_will_surprise_are_warned_of() {
     for (text, warning) in [
         ("listen = '0.0.0.0'", "the listener 0.0.0.0:53 is wider than allow"),
         ("listen = '127.0.0.1'\nallow = '10.0.0.0/8'", "allow leaves out loopback"),
+        ("allow = '127.0.0.0/8'", "allow leaves out loopback, so clients of [::1]:53"),
+        ("[[zone]]\nname = 'consul'\nupstreams = '10.0.0.9'", "zone consul: Consul's TTL-0"),
         ("tls-cert = 'c'\ntls-key = 'k'", "tls-cert has no effect"),
         (&zone_with("tls-ca = 'c'"), "zone a: the tls- keys have no effect"),
         (&zone_with("probe-ports = 80"), "zone a: probe-ports has no effect"),
