@@ -14,6 +14,7 @@ tests![
     a_dump_whose_reader_stalls_holds_up_nothing,
     explain_follows_a_chain_across_zones,
     explain_says_why_an_answer_is_stale,
+    explain_names_the_members_that_are_left_out,
     a_veto_is_listed_until_it_is_withdrawn,
     every_command_says_when_no_daemon_is_running,
     a_bad_argument_is_named,
@@ -89,6 +90,7 @@ fn explain_follows_a_chain_across_zones() {
     let registry = Upstream::with_ttl(3600);
     let holdfast = Setup::forwarding_to(&aliases).consul(&registry, "").start();
     assert_eq!(json(&holdfast, "explain shop.test")["outcome"], "wait");
+    assert_eq!(json(&holdfast, "explain shop.test AXFR")["outcome"], "refused");
     assert!(aliases.asked().is_empty(), "explain has no effect");
 
     holdfast.ask("shop.test", A);
@@ -110,6 +112,18 @@ fn explain_says_why_an_answer_is_stale() {
             && text.contains("a stale answer at once: every upstream is down")
     });
     assert_eq!(json(&holdfast, &explain)["outcome"], "stale");
+}
+
+fn explain_names_the_members_that_are_left_out() {
+    let registry = Upstream::scripted(|asked| {
+        [asked.answer([1, 2].map(|host| record(&format!("{WEB} 3600 A 192.0.2.{host}"))))]
+    });
+    let holdfast = Setup::new().consul(&registry, "").start();
+    holdfast.ask(WEB, A);
+    holdfast.run("veto 192.0.2.2").success();
+    let explain = format!("explain {WEB}");
+    assert_contains(&holdfast.run(&explain).success(), ["vetoed or fail probes:\n  A 192.0.2.2\n"]);
+    assert_eq!(json(&holdfast, &explain)["vetoed"], json!(["A 192.0.2.2"]));
 }
 
 fn a_veto_is_listed_until_it_is_withdrawn() {

@@ -34,6 +34,7 @@ fn each_form_removes_what_it_names_and_no_more() {
         assert_eq!(held(&holdfast), Vec::from_iter(kept), "{form}");
         holdfast.wait_for_log(&format!("flushed what=\"{form}\" removed={}", removed.len()));
     }
+    assert_contains(&holdfast.run("flush consul").success(), ["Removed 0 entries", "--zone NAME"]);
     assert_eq!(holdfast.run("flush --all").success(), "Removed 5 entries.\n");
 }
 

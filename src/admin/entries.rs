@@ -88,7 +88,7 @@ fn describe(prospect: Prospect) -> (&'static str, String) {
         Prospect::Localhost => {
             ("localhost", "the loopback address, from the resolver itself".into())
         }
-        Prospect::Refused => ("refused", "REFUSED: no zone serves this name".into()),
+        Prospect::Refused(cause) => ("refused", format!("REFUSED: {cause}")),
         Prospect::Fresh => ("fresh", "a fresh answer at once".into()),
         Prospect::Failure(cause) => ("servfail", format!("SERVFAIL at once: {cause}")),
         Prospect::Wait { at_most, fallback } => {

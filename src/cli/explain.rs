@@ -29,7 +29,10 @@ impl Show for Explained {
             "A client asking for {} {} now gets {}.",
             self.name, self.qtype, self.description
         )?;
-        self.vetoed.iter().try_for_each(|record| writeln!(out, "  vetoed          {record}"))
+        if !self.vetoed.is_empty() {
+            writeln!(out, "Held data is given without these, which are vetoed or fail probes:")?;
+        }
+        self.vetoed.iter().try_for_each(|record| writeln!(out, "  {record}"))
     }
 }
 

@@ -34,7 +34,23 @@ pub fn run(args: Args, client: &mut Client<'_>) -> anyhow::Result<()> {
         _ if args.all => Flush::All,
         _ => Flush::Stale,
     };
-    client.print::<Removed>(&Request::Flush(what), &args.format)
+    match what {
+        Flush::Name { .. } => client.print::<OfName>(&Request::Flush(what), &args.format),
+        _ => client.print::<Removed>(&Request::Flush(what), &args.format),
+    }
+}
+
+#[derive(serde::Serialize, serde::Deserialize)]
+struct OfName(Removed);
+
+impl Show for OfName {
+    fn show(&self, out: &mut dyn Write) -> io::Result<()> {
+        self.0.show(out)?;
+        if self.0.removed == 0 {
+            writeln!(out, "To remove the names below one, use `flush --zone NAME`.")?;
+        }
+        Ok(())
+    }
 }
 
 impl Show for Removed {

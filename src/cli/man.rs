@@ -17,9 +17,13 @@ The upstreams for names outside every zone, unless there is a zone for the root.
 The control socket of the system service.
 .SH SIGNALS
 SIGHUP reloads the configuration. SIGTERM and SIGINT stop the resolver.
+.SH EXIT STATUS
+0 on success, 2 if the command line cannot be parsed, and 1 for any other failure.
 .SH SEE ALSO
 .BR resolv.conf (5),
 .BR dig (1)
+.PP
+Every key is in \fIconfiguration.md\fR, under \fI/usr/share/doc/holdfast\fR or the source's \fIdocs\fR.
 ";
 
 pub fn run(out: &mut impl Write) -> anyhow::Result<()> {

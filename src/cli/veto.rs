@@ -16,10 +16,10 @@ pub struct Args {
     /// How long to leave it out
     #[arg(long = "for", value_name = "DURATION", default_value = "60s", value_parser = config::parse_duration)]
     span: Duration,
-    /// List the members that are out, reported or probed
+    /// List the members that are out, whether vetoed or failing their probes
     #[arg(long, conflicts_with_all = ["address", "span", "clear"])]
     list: bool,
-    /// Withdraw the report on ADDR, or all reports
+    /// Withdraw the veto of ADDR, or all vetoes
     #[arg(long, conflicts_with = "span")]
     clear: bool,
     #[command(flatten)]

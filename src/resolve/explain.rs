@@ -28,7 +28,7 @@ pub struct Step {
 
 pub enum Prospect {
     Localhost,
-    Refused,
+    Refused(&'static str),
     Fresh,
     Stale(StaleReason),
     /// Upstream's answer if it comes within the time; otherwise a stale one or SERVFAIL.
@@ -44,11 +44,14 @@ impl Resolver {
         let (routes, now) = (self.routes(), self.clock.now());
         let Question { name, qtype, dnssec } = question;
         let outside = |prospect| Explanation { steps: Vec::new(), prospect, edited: None };
+        if qtype.is_transfer() {
+            return outside(Prospect::Refused("zone transfers are not forwarded"));
+        }
         if local::is_local(name.view()) {
             return outside(Prospect::Localhost);
         }
         let Some(zone) = routes.zone_for(name.view()) else {
-            return outside(Prospect::Refused);
+            return outside(Prospect::Refused("no zone serves this name"));
         };
         let mut chain = Chain::new(Asked { name: name.view(), qtype: *qtype, dnssec: *dnssec });
         chain.walk(&routes, zone, &[], now);

@@ -31,6 +31,10 @@ impl Type {
         !matches!(self, Self::CNAME | Self::ANY)
     }
 
+    pub fn is_transfer(self) -> bool {
+        matches!(self, Self::AXFR | Self::IXFR)
+    }
+
     /// Whether records of this type may stand beside a CNAME (RFC 4035 2.5).
     pub fn stands_beside_alias(self) -> bool {
         matches!(self, Self::RRSIG | Self::NSEC)

@@ -121,7 +121,7 @@ impl<'a> Query<'a> {
         }
         Some(match (class?, self.qtype) {
             _ if !body.is_empty() => Err(Rejection::Malformed),
-            (_, Type::AXFR | Type::IXFR) => Err(Rejection::Unsupported),
+            (_, qtype) if qtype.is_transfer() => Err(Rejection::Unsupported),
             (_, Type::OPT | Type::TSIG) => Err(Rejection::Malformed),
             _ if unasked > 0 => Err(Rejection::Malformed),
             (CLASS_IN, _) => Ok(()),
