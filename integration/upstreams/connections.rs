@@ -4,12 +4,15 @@ use std::collections::HashSet;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
+use parking_lot::Mutex;
+
 use crate::support::*;
 
 tests![
     one_connection_carries_many_queries,
     a_broken_connection_fails_no_client,
     a_question_that_breaks_connections_is_not_sent_for_ever,
+    slow_names_hold_up_no_other_at_a_server_that_answers_in_order,
     a_burst_of_misses_all_succeed,
     a_burst_outlasts_a_server_that_closes_every_128_queries,
 ];
@@ -60,6 +63,26 @@ fn a_question_that_breaks_connections_is_not_sent_for_ever() {
     }
     let sends = upstream.asked().iter().filter(|asked| asked.name() == "bad.test.").count();
     assert!((2..=6).contains(&sends), "{sends} sends");
+}
+
+fn slow_names_hold_up_no_other_at_a_server_that_answers_in_order() {
+    for transport in [Transport::Tcp, Transport::Tls] {
+        let blocked = Mutex::new(HashSet::new());
+        let upstream = Upstream::scripted(move |asked| {
+            let mut blocked = blocked.lock();
+            if asked.name().starts_with("slow") {
+                blocked.insert(asked.from);
+            }
+            let address = record(&format!("{} 60 A {ADDRESS}", asked.name()));
+            (!blocked.contains(&asked.from)).then(|| asked.answer([address]))
+        });
+        let holdfast = Setup::forwarding_to(upstream.over(transport)).start();
+        let mut client = holdfast.over(Transport::Udp).connect();
+        for name in ["slow1.test", "slow2.test", "slow3.test", "quick.test"] {
+            client.send(&query(name, A));
+        }
+        assert_eq!(client.receive().data(), [ADDRESS], "{transport:?}");
+    }
 }
 
 fn a_burst_of_misses_all_succeed() {

@@ -3,7 +3,6 @@
 use std::io::Cursor;
 use std::rc::Rc;
 use std::sync::Arc;
-use std::time::Duration;
 
 use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
@@ -14,7 +13,7 @@ use crate::cache::snapshot::{self, Stamp};
 use crate::clock::Clock;
 use crate::config;
 use crate::resolve::{Client, Resolver};
-use crate::upstream::{Dial, Failure, Link, Transport};
+use crate::upstream::{Dial, Failure, Link, Timing, Transport};
 use crate::wire::{Request, Response};
 
 /// The zones and upstreams of the snapshot fixture. No name is ever sent to them.
@@ -104,7 +103,7 @@ impl Link for Parrot {
         self: Arc<Self>,
         request: Request,
         _: Transport,
-        _: Duration,
+        _: Timing,
     ) -> BoxFuture<'static, Result<Response, Failure>> {
         let reply = self.0.lock();
         let id = reply.first_chunk().map_or(0, |&id| u16::from_be_bytes(id));

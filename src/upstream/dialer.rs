@@ -5,37 +5,42 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use tokio::sync::{OnceCell, watch};
+use tokio::sync::{OnceCell, Semaphore, SemaphorePermit, watch};
 use tokio::time::Instant;
 
 use super::https::Https;
 use super::pipeline::Pipeline;
-use super::{Connector, Failure};
+use super::{Connector, Failure, Timing};
 use crate::config::Protocol;
 use crate::wire::{Request, Response};
+
+/// How many resends at a time may have a connection to themselves.
+const MAX_APART: usize = 8;
 
 pub struct Dialer {
     connector: Connector,
     protocol: Protocol,
     /// Where new sends go. One that is replaced lives on while sends wait on it.
     current: Mutex<Arc<Connection>>,
+    apart: Semaphore,
 }
 
 impl Dialer {
     pub fn new(connector: Connector, protocol: Protocol) -> Self {
-        Self { connector, protocol, current: Mutex::default() }
+        Self {
+            connector,
+            protocol,
+            current: Mutex::new(Connection::new()),
+            apart: Semaphore::new(MAX_APART),
+        }
     }
 
     /// Servers close connections when idle or after so many queries, so a send that was lost that
     /// way is made again. It fails after two connections that its own question may have broken.
-    pub async fn exchange(
-        &self,
-        request: &Request,
-        patience: Duration,
-    ) -> Result<Response, Failure> {
+    pub async fn exchange(&self, request: &Request, timing: Timing) -> Result<Response, Failure> {
         let mut suspect = 0;
         loop {
-            let connection = self.connection(patience);
+            let (connection, _apart) = self.connection(timing);
             let waiting = Waiting::on(&connection);
             let session = connection.session.get_or_init(|| self.dial()).await;
             let place = connection.sends.fetch_add(1, Relaxed);
@@ -64,12 +69,18 @@ impl Dialer {
         }
     }
 
-    fn connection(&self, patience: Duration) -> Arc<Connection> {
+    /// Many servers, Consul among them, answer a connection's queries in order. So any of the
+    /// questions on one that went quiet may be what held up the rest, and their resends go apart.
+    fn connection(&self, timing: Timing) -> (Arc<Connection>, Option<SemaphorePermit<'_>>) {
         let mut current = self.current.lock();
-        if !current.activity.borrow().is_usable(patience) {
-            *current = Arc::default();
+        if !current.activity.borrow().is_usable(timing.patience) {
+            *current = Connection::new();
         }
-        current.clone()
+        let was_stranded = current.created.elapsed() < timing.unanswered;
+        match was_stranded.then(|| self.apart.try_acquire()) {
+            Some(Ok(permit)) => (Connection::new(), Some(permit)),
+            _ => (current.clone(), None),
+        }
     }
 
     fn heard_on(&self, connection: &Arc<Connection>, place: u64) {
@@ -102,14 +113,20 @@ pub type Outcome = Result<Result<Response, Failure>, Broken>;
 #[derive(Clone)]
 pub struct Broken(pub Failure);
 
-#[derive(Default)]
 struct Connection {
+    created: Instant,
     session: OnceCell<Result<Session, Failure>>,
     sends: AtomicU64,
     activity: watch::Sender<Activity>,
 }
 
 impl Connection {
+    /// It is dialled by its first send.
+    fn new() -> Arc<Self> {
+        let (session, sends, activity) = Default::default();
+        Arc::new(Self { created: Instant::now(), session, sends, activity })
+    }
+
     fn retire(&self) {
         self.activity.send_modify(|activity| activity.broken = true);
     }

@@ -30,13 +30,11 @@ pub use server::Server;
 /// The way to one upstream. Tests put a simulated one here.
 pub trait Link: Send + Sync {
     /// Sends `request` once and waits for its reply for as long as the future is kept.
-    ///
-    /// A connection that has owed a reply for `patience` is not used for this send.
     fn exchange(
         self: Arc<Self>,
         request: Request,
         transport: Transport,
-        patience: Duration,
+        timing: Timing,
     ) -> BoxFuture<'static, Result<Response, Failure>>;
 }
 
@@ -50,6 +48,15 @@ pub enum Transport {
     Datagram,
     /// TCP, or whichever encrypted protocol the upstream is configured with.
     Stream,
+}
+
+/// What a send's connection is chosen by.
+#[derive(Debug, Clone, Copy)]
+pub struct Timing {
+    /// A connection that has owed a reply for this long is not used.
+    pub patience: Duration,
+    /// For a resend, the time since the first send.
+    pub unanswered: Duration,
 }
 
 /// The upstreams of one zone.

@@ -3,7 +3,6 @@
 use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::time::Duration;
 
 use futures_util::future::BoxFuture;
 use rustls::pki_types::ServerName;
@@ -15,7 +14,7 @@ use tokio_util::either::Either;
 
 use super::datagram::Datagrams;
 use super::dialer::Dialer;
-use super::{Dial, Failure, Link, Transport};
+use super::{Dial, Failure, Link, Timing, Transport};
 use crate::config::{self, Protocol};
 use crate::wire::{Request, Response};
 
@@ -66,12 +65,12 @@ impl Link for Sockets {
         self: Arc<Self>,
         request: Request,
         transport: Transport,
-        patience: Duration,
+        timing: Timing,
     ) -> BoxFuture<'static, Result<Response, Failure>> {
         match transport {
             Transport::Datagram => Box::pin(async move { self.datagrams.exchange(request).await }),
             Transport::Stream => {
-                Box::pin(async move { self.dialer.exchange(&request, patience).await })
+                Box::pin(async move { self.dialer.exchange(&request, timing).await })
             }
         }
     }

@@ -97,6 +97,7 @@ struct Attempt<'a> {
     edns: bool,
     /// Over the present transport.
     sends: u8,
+    first_sent: Time,
     sent: Time,
     /// The latest send has been reported as overdue.
     overdue: bool,
@@ -110,12 +111,13 @@ struct Send<'a> {
     attempt: usize,
     transport: Transport,
     edns: bool,
+    unanswered: Duration,
 }
 
 impl Send<'_> {
     async fn run(self, question: &Question) -> (Self, Result<Response, Failure>) {
         let request = Request { question: question.clone(), edns: self.edns };
-        let result = self.server.exchange(request, self.transport).await;
+        let result = self.server.exchange(request, self.transport, self.unanswered).await;
         (self, result)
     }
 }
@@ -129,6 +131,7 @@ impl<'a> Race<'a> {
             transport: if large { Transport::Stream } else { server.first_transport() },
             edns: true,
             sends: 0,
+            first_sent: Time::LONG_AGO,
             sent: Time::LONG_AGO,
             overdue: false,
             send_now: true,
@@ -279,9 +282,13 @@ impl<'a> Attempt<'a> {
     }
 
     fn send(&mut self, attempt: usize, now: Time) -> Send<'a> {
+        if self.send_now {
+            self.first_sent = now;
+        }
         self.sends += 1;
         (self.sent, self.overdue, self.send_now) = (now, false, false);
-        Send { server: self.server, attempt, transport: self.transport, edns: self.edns }
+        let Self { server, transport, edns, first_sent, .. } = *self;
+        Send { server, attempt, transport, edns, unanswered: now.since(first_sent) }
     }
 }
 

@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use tracing::{info, warn};
 
 use super::health::Health;
-use super::{Failure, Link, Transport};
+use super::{Failure, Link, Timing, Transport};
 use crate::clock::{Clock, Time};
 use crate::config::{Protocol, Upstream};
 use crate::jitter;
@@ -83,11 +83,12 @@ impl Server {
         self: &Arc<Self>,
         request: Request,
         transport: Transport,
+        unanswered: Duration,
     ) -> Result<Response, Failure> {
         // A little under the delay, so that a resend never follows its original into a dead connection.
         let patience = self.health.resend_delay() - Duration::from_millis(50);
         let (link, sent) = (self.state.lock().link.clone(), self.clock.now());
-        let result = link.exchange(request, transport, patience).await;
+        let result = link.exchange(request, transport, Timing { patience, unanswered }).await;
         match &result {
             Err(Failure::Unreachable(cause)) => self.unreachable(cause, transport, sent),
             Err(Failure::Overloaded) => {}
@@ -171,7 +172,7 @@ impl Server {
         };
         let request = Request { question, edns: false };
         tokio::spawn(tokio::time::timeout(PROBE_TIMEOUT, async move {
-            self.exchange(request, self.first_transport()).await.ok();
+            self.exchange(request, self.first_transport(), Duration::ZERO).await.ok();
         }));
     }
 }

@@ -13,7 +13,7 @@ use super::registry::Agent;
 use super::{Ending, Event, Health, Send, Trace, Upstream, client};
 use crate::discovery::consul::Registry;
 use crate::resolve::Resolver;
-use crate::upstream::{Dial, Failure, Link, Transport};
+use crate::upstream::{Dial, Failure, Link, Timing, Transport};
 use crate::wire::{Request, Response, Unusable};
 use crate::{config, jitter};
 
@@ -96,7 +96,7 @@ impl Link for Path {
         self: Arc<Self>,
         request: Request,
         transport: Transport,
-        _patience: Duration,
+        _: Timing,
     ) -> BoxFuture<'static, Result<Response, Failure>> {
         Box::pin(async move {
             if self.is_orphaned() {
