@@ -122,8 +122,13 @@ impl Store {
             writer.unkept.note(name, entry);
         }
         let keep = keep && !overtaken && !self.flushed_since(&writer, ticket, name, entry);
+        // Such a flush spares what is fresh, and so the refreshes of whatever is still held.
+        let swept =
+            self.flushes_since(&writer, ticket).any(|flush| matches!(flush, Selector::Stale));
         let mut stored = false;
         self.rewrite(&mut writer, name, |held| {
+            let renews = |old: &Entry| (old.qtype, old.dnssec) == (entry.qtype, entry.dnssec);
+            let keep = keep && (!swept || held.iter().any(renews));
             let entries;
             (entries, stored) = node::merge(held, entry, keep, policy, now);
             (stored || entries.len() < held.len()).then_some(entries)
@@ -219,9 +224,17 @@ impl Store {
     }
 
     fn flushed_since(&self, writer: &Writer, ticket: Ticket, name: &Name, entry: &Entry) -> bool {
+        self.flushes_since(writer, ticket).any(|flush| flush.covers_entry(name, entry))
+    }
+
+    /// Those that are forgotten may have been of anything.
+    fn flushes_since<'w>(
+        &self,
+        writer: &'w Writer,
+        ticket: Ticket,
+    ) -> impl Iterator<Item = &'w Selector> + use<'w> {
         let missed = (self.flushes.load(Relaxed) - ticket.0) as usize;
-        let mut flushes = writer.flushes.iter().rev().take(missed);
-        missed > REMEMBERED_FLUSHES || flushes.any(|flush| flush.covers_entry(name, entry))
+        writer.flushes.iter().rev().chain([&Selector::All]).take(missed)
     }
 
     fn remove_from(&self, name: &Name, doomed: impl Fn(&Name, &Entry) -> bool) -> usize {

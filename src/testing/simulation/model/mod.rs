@@ -124,8 +124,9 @@ impl<'a> Model<'a> {
             }
         }
         for link in answers.into_iter().flatten() {
-            let mut flushes = self.flushes.iter().filter(|(flushed, _)| *flushed > started);
-            let flushed = flushes.any(|(_, selector)| covers_link(selector, &link));
+            let flushes = || self.flushes.iter().filter(|(flushed, _)| *flushed > started);
+            let flushed = flushes().any(|(_, selector)| covers_link(selector, &link));
+            let swept = flushes().any(|(_, selector)| matches!(selector, Selector::Stale));
             let mut fact = Fact::new(link, started.time, self.now);
             fact.learned.time = first_reply.unwrap_or(self.now.time);
             let overtaken = self.facts.overtakes(&fact, self.now.time);
@@ -134,7 +135,7 @@ impl<'a> Model<'a> {
             }
             if abandoned || flushed || overtaken {
                 fact.standing = Standing::Gone(self.now);
-            } else if !sure {
+            } else if !sure || swept {
                 fact.standing = Standing::Unsure;
             }
 
