@@ -11,10 +11,9 @@ use tracing::debug;
 use super::chain::{Asked, Chain, MAX_ALIASES, State};
 use super::verdict::Verdict;
 use super::waiter::Progress;
-use super::{Cause, Outcome, Resolver, StaleReason, Unresolved, Waiter, local};
+use super::{Cause, Outcome, Resolver, StaleReason, Unresolved, Waiter, local, rotation};
 use crate::cache::Kind;
 use crate::clock::Time;
-use crate::jitter;
 use crate::wire::{self, NameBuf, Note, Query, Rcode, Reply};
 
 /// What a transport knows of whoever is asking.
@@ -140,11 +139,12 @@ impl Resolver {
             last.records = edited;
         }
         let code = if kind == Kind::NxDomain { Note::STALE_NXDOMAIN } else { Note::STALE };
+        let Asked { name, qtype, .. } = chain.asked;
         let reply = Reply {
             rcode: kind.rcode(),
             chain: &links,
-            // Not a counter: two names asked in turn would each see only every other member first.
-            turn: jitter::bits() as u32,
+            // By transport too, or those who ask again over TCP would get every other turn.
+            turn: rotation::next_turn((name, qtype, exchange.client.max_datagram.is_some())),
             authentic,
             note: stale.map(|age| Note { code, text: age }),
         };

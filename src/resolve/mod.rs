@@ -7,6 +7,7 @@ mod interpret;
 mod local;
 mod lookup;
 mod refreshes;
+mod rotation;
 mod routes;
 mod stats;
 mod verdict;

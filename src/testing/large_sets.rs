@@ -85,15 +85,34 @@ fn truncation_leaves_no_lone_alias() -> Result<()> {
 }
 
 #[test]
-fn every_member_gets_to_come_first() -> Result<()> {
+fn members_come_first_in_turn() -> Result<()> {
     rehearse(async |stage| {
         stage.play("zone consul agent min-ttl=30").await?;
-        register(stage, 5).await?;
-        let mut firsts = BTreeSet::new();
-        for _ in 0..200 {
-            firsts.insert(stage.ask("web.consul").await?.reply.answers[0].data.ip_addr());
+        register(stage, 12).await?;
+        for query in ["web.consul", "web.consul SRV"] {
+            let mut firsts = BTreeSet::new();
+            for _ in 0..12 {
+                firsts.insert(stage.ask(query).await?.reply.answers[0].data.to_string());
+            }
+            assert_eq!(firsts.len(), 12, "{query}");
         }
-        assert_eq!(firsts.len(), 5);
+        Ok(())
+    })
+}
+
+#[test]
+fn questions_asked_in_turn_each_see_every_member_first() -> Result<()> {
+    rehearse(async |stage| {
+        stage.play("zone consul agent min-ttl=30").await?;
+        register(stage, 2).await?;
+        let mut firsts = BTreeSet::new();
+        for _ in 0..40 {
+            for query in ["web.consul", "web.consul +tcp", "web.consul SRV", "web.consul SRV +tcp"]
+            {
+                firsts.insert((query, stage.ask(query).await?.reply.answers[0].data.to_string()));
+            }
+        }
+        assert_eq!(firsts.len(), 8);
         Ok(())
     })
 }

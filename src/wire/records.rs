@@ -167,9 +167,8 @@ impl Records {
     }
 }
 
-/// One of `count`, by `turn` as a fraction of its range.
 fn pick(turn: u32, count: usize) -> usize {
-    ((u64::from(turn) * count as u64) >> u32::BITS) as usize
+    (turn as usize).checked_rem(count).unwrap_or(0)
 }
 
 impl<'a> Member<'a> {

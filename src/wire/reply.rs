@@ -16,7 +16,7 @@ pub struct Reply<'a> {
     pub rcode: Rcode,
     /// Aliases in order, then the records asked for or the negative answer.
     pub chain: &'a [Link<'a>],
-    /// Picks the member that comes first, as a fraction of `u32::MAX`.
+    /// The member that comes first, counting round the set.
     pub turn: u32,
     pub authentic: bool,
     pub note: Option<Note<'a>>,
