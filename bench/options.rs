@@ -26,11 +26,11 @@ pub struct Options {
     holdfast: Vec<PathBuf>,
 
     /// How often each resolver takes its turn
-    #[arg(long, default_value_t = 7, value_parser = clap::value_parser!(u32).range(1..))]
+    #[arg(long, default_value_t = 25, value_parser = clap::value_parser!(u32).range(1..))]
     pub rounds: u32,
 
     /// How long a turn lasts
-    #[arg(long = "seconds", value_name = "SECONDS", default_value = "0.5", value_parser = seconds)]
+    #[arg(long = "seconds", value_name = "SECONDS", default_value = "0.2", value_parser = seconds)]
     pub turn: Duration,
 
     /// How many names `million` and `snapshot` hold

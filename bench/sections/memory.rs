@@ -12,7 +12,7 @@ use crate::report::format::{MIB, count, mebibytes, percent, times};
 use crate::resolver::{Program, Setup};
 
 pub fn idle(options: &Options) -> Table {
-    let rest = options.turn * 20;
+    let rest = options.turn * 50;
     let start = |resolver: &_| Rig::start(resolver, &Setup::PLAIN)?.filled(NAMES);
     let rigs = Lineup::new(options.resolvers(Program::CACHES), start);
     // Work left over from filling the cache is not idling.
