@@ -67,6 +67,11 @@ impl Members {
         sockets(&self.addresses).chain(sockets(&self.services))
     }
 
+    /// Its targets, and its addresses that have no port yet.
+    pub fn listed(&self) -> usize {
+        self.addresses.values().chain(self.services.values()).map(|ports| ports.len().max(1)).sum()
+    }
+
     /// What to leave out of the name's answers. An address goes only once all its ports are out.
     pub fn dead(&self, out: &BTreeSet<SocketAddr>) -> HashSet<(IpAddr, Option<u16>)> {
         let whole = self.addresses.iter().filter(|&(&address, ports)| {

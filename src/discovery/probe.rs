@@ -25,6 +25,8 @@ const CONNECT_TIMEOUT: Duration = Duration::from_millis(700);
 const MAX_PROBES: usize = 500;
 const MAX_NAMES: usize = 1024;
 const MAX_TARGETS: usize = 8192;
+/// Members that a round reads from the store. Tags and spellings list the same ones many times.
+const MAX_LISTED: usize = 8 * MAX_TARGETS;
 const FAILURES_TO_LEAVE: u8 = 3;
 const SUCCESSES_TO_RETURN: u8 = 2;
 /// A verdict that no name has needed for this long is forgotten.
@@ -53,10 +55,16 @@ pub enum Probed {
 pub struct Prober {
     zone: Arc<Zone>,
     knock: Arc<dyn Knock>,
-    /// Each name that has members, and when its SRV set was last asked for.
-    names: Mutex<BTreeMap<Name, Time>>,
+    /// Each name that has members.
+    names: Mutex<BTreeMap<Name, Noted>>,
     targets: Mutex<BTreeMap<SocketAddr, Target>>,
     pub results: Tally<Probed>,
+}
+
+struct Noted {
+    since: Time,
+    /// When its SRV set was last asked for.
+    ports_asked: Time,
 }
 
 struct Target {
@@ -108,7 +116,7 @@ impl Prober {
         let (config, now) = (self.zone.config(), self.zone.clock.now());
         let mut names = self.names.lock();
         // With TTL 0 a name is stored again for every query.
-        if names.get(&name).is_some_and(|&ports_asked| now < ports_asked + ROUND) {
+        if names.get(&name).is_some_and(|noted| now < noted.ports_asked + ROUND) {
             return;
         }
         let Some(members) = Members::of(&self.zone, &name, &config, now) else {
@@ -117,7 +125,8 @@ impl Prober {
         if names.len() >= MAX_NAMES && !names.contains_key(&name) {
             return self.zone.stats.shed.count(Shed::Probe);
         }
-        self.fetch_ports(&members, names.entry(name).or_insert(Time::LONG_AGO), now);
+        let noted = names.entry(name).or_insert(Noted { since: now, ports_asked: Time::LONG_AGO });
+        self.fetch_ports(&members, &mut noted.ports_asked, now);
     }
 
     fn fetch_ports(&self, members: &Members, asked: &mut Time, now: Time) {
@@ -155,18 +164,28 @@ impl Prober {
         self.zone.dead.store((!dead.is_empty()).then(|| Arc::new(dead)));
     }
 
-    /// An idle name is remembered while there is room, since a hit on it would not announce it again.
+    /// Those that were noted first come first, so that a flood of new names displaces none.
     fn sets_in_use(&self, now: Time) -> Vec<Members> {
-        let (config, mut names, mut sets) = (self.zone.config(), self.names.lock(), Vec::new());
-        let crowded = names.len() >= MAX_NAMES;
-        names.retain(|name, ports_asked| match last_asked(&self.zone, name) {
-            Some(asked) if now < asked + IN_USE => {
-                let members = Members::of(&self.zone, name, &config, now);
-                sets.extend(members.inspect(|members| self.fetch_ports(members, ports_asked, now)));
-                true
-            }
-            held => held.is_some() && !crowded,
+        let (zone, config, mut names) = (&self.zone, self.zone.config(), self.names.lock());
+        // An idle name is remembered while there is room, since a hit would not announce it again.
+        let has_room = names.len() < MAX_NAMES;
+        names.retain(|name, _| {
+            last_asked(zone, name).is_some_and(|asked| has_room || now < asked + IN_USE)
         });
+        let mut in_use: Vec<_> =
+            names.iter_mut().filter(|(name, _)| is_in_use(zone, name, now)).collect();
+        in_use.sort_by_key(|(_, noted)| noted.since);
+
+        let (mut sets, mut listed) = (Vec::new(), 0);
+        for (name, noted) in in_use {
+            if listed >= MAX_LISTED {
+                zone.stats.shed.count(Shed::Probe);
+            } else if let Some(members) = Members::of(zone, name, &config, now) {
+                self.fetch_ports(&members, &mut noted.ports_asked, now);
+                listed += members.listed();
+                sets.push(members);
+            }
+        }
         sets
     }
 

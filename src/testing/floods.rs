@@ -143,7 +143,7 @@ fn an_upstream_that_is_down_is_probed_about_once_a_second_until_it_is_back() -> 
 }
 
 /// Asks for `count` names of `zone` at one moment, and waits for none of them.
-async fn flood(stage: &mut Stage, zone: &str, count: usize) -> Result<()> {
+pub(super) async fn flood(stage: &mut Stage, zone: &str, count: usize) -> Result<()> {
     for n in 0..count {
         drop(stage.world.ask(&format!("n{n}.{zone}").parse()?));
     }
@@ -152,7 +152,7 @@ async fn flood(stage: &mut Stage, zone: &str, count: usize) -> Result<()> {
 }
 
 /// Gives the names of a flood in `consul` an address, and has the resolver learn it.
-async fn populate(stage: &mut Stage, count: usize, ttl: u32) -> Result<()> {
+pub(super) async fn populate(stage: &mut Stage, count: usize, ttl: u32) -> Result<()> {
     let records = Vec::from_iter((0..count).map(|n| format!("n{n}.consul {ttl} A 192.0.2.1")));
     stage.play(&format!("agent has {}", records.join(", "))).await?;
     for n in 0..count {

@@ -5,6 +5,7 @@ mod large_sets;
 mod probes;
 mod scenario;
 mod simulation;
+mod tenfold;
 mod watches;
 mod world;
 
