@@ -2,6 +2,7 @@
 
 use std::io::{BufRead, BufReader};
 use std::net::SocketAddr;
+use std::os::unix::net::UnixStream;
 
 use super::siege::{Siege, connect_as};
 use crate::support::*;
@@ -11,6 +12,7 @@ tests![
     connections_are_bounded_for_each_client,
     strangers_have_few_connections_and_displace_no_client,
     connections_to_the_metrics_port_are_bounded,
+    idle_control_connections_lock_no_operator_out,
     oversized_http_requests_are_refused,
 ];
 
@@ -33,6 +35,18 @@ fn strangers_have_few_connections_and_displace_no_client() {
 fn connections_to_the_metrics_port_are_bounded() {
     let siege = Siege::start();
     assert_bounded(&siege, &[siege.setup.metrics], 8, 32, "kind=metrics", "limit");
+}
+
+fn idle_control_connections_lock_no_operator_out() {
+    const LIMIT: usize = 16;
+    let (siege, mut held) = (Siege::start(), Vec::new());
+    let socket = siege.setup.path("control.sock");
+    siege.tenfold(|_| {
+        held.extend((0..LIMIT).map(|_| UnixStream::connect(&socket).unwrap()));
+        assert!(siege.run("status").status.success());
+        assert!(siege.metric("connections kind=control") as usize <= LIMIT);
+    });
+    siege.wait_for_metric("connections_closed_total kind=control reason=limit", 9 * LIMIT);
 }
 
 fn oversized_http_requests_are_refused() {

@@ -1,7 +1,7 @@
 //! The control socket.
 
 use std::fs::{self, Permissions};
-use std::io::{self, BufRead, BufReader, BufWriter, Read, Write};
+use std::io::{self, BufWriter, Write};
 use std::net::Ipv4Addr;
 use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::os::unix::net::UnixStream;
@@ -13,15 +13,15 @@ use anyhow::{Context, bail};
 use nix::sys::stat::{Mode, fchmod};
 use serde::Serialize;
 use socket2::{Domain, SockAddr, Socket, Type};
+use tokio::io::{AsyncBufReadExt, AsyncReadExt, BufReader};
 use tokio::net::UnixListener;
 
 use super::Admin;
 use super::protocol::Line;
-use crate::accept::Connections;
+use crate::accept::{Connections, Slot};
 
 pub const MAX_CONNECTIONS: usize = 16;
 const MAX_REQUEST_LEN: u64 = 4096;
-const READ_TIMEOUT: Duration = Duration::from_secs(5);
 /// Long enough for `holdfast dump | less`.
 const WRITE_TIMEOUT: Duration = Duration::from_secs(60);
 const OWNER_AND_GROUP: u32 = 0o660;
@@ -41,17 +41,11 @@ impl ControlSocket {
 
     pub async fn serve(self, admin: Arc<Admin>, connections: Arc<Connections>) {
         while let Ok((stream, _)) = connections.accept(|| self.listener.accept()).await {
-            let (Ok(stream), Some(slot)) =
-                (stream.into_std(), connections.admit(Ipv4Addr::LOCALHOST.into()))
-            else {
-                continue;
-            };
-            let (admin, busy) = (admin.clone(), slot.busy());
-            // A thread of its own, since a command may walk the whole cache.
-            tokio::task::spawn_blocking(move || {
-                converse(&admin, &stream).ok();
-                drop((busy, slot));
-            });
+            if let Some(slot) = connections.admit(Ipv4Addr::LOCALHOST.into()) {
+                let admin = admin.clone();
+                tokio::spawn(async move { slot.hold(converse(admin, stream, &slot)).await });
+            }
+            tokio::task::yield_now().await;
         }
     }
 }
@@ -85,15 +79,24 @@ fn listen(path: &Path) -> anyhow::Result<UnixListener> {
     Ok(UnixListener::from_std(socket.into())?)
 }
 
-fn converse(admin: &Admin, stream: &UnixStream) -> io::Result<()> {
-    stream.set_nonblocking(false)?;
-    stream.set_read_timeout(Some(READ_TIMEOUT))?;
-    stream.set_write_timeout(Some(WRITE_TIMEOUT))?;
+async fn converse(
+    admin: Arc<Admin>,
+    mut stream: tokio::net::UnixStream,
+    slot: &Slot,
+) -> io::Result<()> {
     let mut request = Vec::new();
-    BufReader::new(stream.take(MAX_REQUEST_LEN)).read_until(b'\n', &mut request)?;
+    BufReader::new(&mut stream).take(MAX_REQUEST_LEN).read_until(b'\n', &mut request).await?;
+    let (stream, _busy) = (stream.into_std()?, slot.busy());
+    // A thread of its own, since a command may walk the whole cache.
+    tokio::task::spawn_blocking(move || answer(&admin, &request, &stream)).await?
+}
+
+fn answer(admin: &Admin, request: &[u8], stream: &UnixStream) -> io::Result<()> {
+    stream.set_nonblocking(false)?;
+    stream.set_write_timeout(Some(WRITE_TIMEOUT))?;
     let mut out = Output(BufWriter::new(stream));
     let request =
-        serde_json::from_slice(&request).context("the daemon does not understand this command");
+        serde_json::from_slice(request).context("the daemon does not understand this command");
     match request.and_then(|request| admin.execute(request, &mut out)) {
         Ok(()) => out.line(&Line::<()>::End)?,
         Err(error) => out.line(&Line::<()>::Error(format!("{error:#}")))?,

@@ -161,8 +161,7 @@ impl Daemon {
         metrics: Option<std::net::TcpListener>,
         tasks: &mut JoinSet<()>,
     ) -> std::io::Result<()> {
-        let operators =
-            Connections::new("control", control::MAX_CONNECTIONS, control::MAX_CONNECTIONS);
+        let operators = Connections::new("control", control::MAX_CONNECTIONS, usize::MAX);
         let scrapers =
             Connections::new("metrics", http::MAX_CONNECTIONS, http::MAX_CONNECTIONS / 2);
         let admin = Arc::new(Admin {
