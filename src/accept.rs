@@ -8,7 +8,9 @@ use std::time::Duration;
 
 use foldhash::HashMap;
 use parking_lot::Mutex;
+use socket2::SockRef;
 use strum::{IntoStaticStr, VariantArray};
+use tokio::net::TcpStream;
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 use tracing::warn;
@@ -19,6 +21,10 @@ use crate::counters::Tally;
 pub const IDLE_TIMEOUT: Duration = Duration::from_secs(10);
 /// After a failed accept. The listener stays readable, so trying again at once would spin.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
+/// What the kernel takes beyond the client's window. Left alone, it takes megabytes.
+const MAX_UNSENT_LEN: u32 = 32 << 10;
+/// The kernel keeps what a client has not taken for this long, after a close as well.
+const UNREAD_TIMEOUT: Duration = Duration::from_secs(15);
 
 /// The open connections of one kind.
 pub struct Connections {
@@ -122,6 +128,15 @@ impl Connections {
         open.by_id.insert(id, (client, activity.clone()));
         Some(Slot { table: self.clone(), id, activity })
     }
+}
+
+/// Sends replies at once, and lets a client that does not read pin little of the kernel's memory.
+pub fn prepare(tcp: &TcpStream) {
+    // Sandboxes that emulate Linux may lack an option, and a connection works without it.
+    let socket = SockRef::from(tcp);
+    socket.set_tcp_nodelay(true).ok();
+    socket.set_tcp_notsent_lowat(MAX_UNSENT_LEN).ok();
+    socket.set_tcp_user_timeout(Some(UNREAD_TIMEOUT)).ok();
 }
 
 /// Whether `error` means that a listening socket will never work again.

@@ -60,11 +60,17 @@ fn a_client_that_does_not_read_is_dropped() {
         // Far more than the kernel's buffers hold of the replies, and little of the requests.
         stream.write_all(&request.repeat(800)).unwrap();
     }
-    siege.wait_for_metric("connections_closed_total reason=stalled", 2);
+    // With all its requests read, this one is closed gracefully and not reset.
+    let mut graceful = siege.over(Transport::Tcp).stream();
+    graceful.write_all(&frame(&large_query()).repeat(20)).unwrap();
+    siege.wait_for_metric("connections_closed_total reason=stalled", 3);
+    let queued = queued_in_the_kernel(&siege);
+    assert!((1..1 << 20).contains(&queued), "{queued} bytes");
     siege.assert_unharmed();
     for kind in ["client", "metrics"] {
         siege.wait_for_metric(&format!("connections_closed_total kind={kind} reason=idle"), 1);
     }
+    wait_until("the kernel lets the replies go", || queued_in_the_kernel(&siege) == 0);
     siege.assert_unharmed();
 }
 
@@ -80,6 +86,17 @@ fn unread_http2_streams_pin_little_memory() {
     (0..STREAMS).for_each(|_| assert!(reader.receive_bytes().unwrap().len() > 60_000));
     siege.wait_for_metric("connections_closed_total reason=idle", unread.len());
     siege.assert_unharmed();
+}
+
+/// Bytes that the servers have written and their clients have not taken.
+fn queued_in_the_kernel(siege: &Siege) -> u64 {
+    let ports = servers(siege).map(|server| format!(":{:04X}", server.addr.port()));
+    let queued = |line: &str| {
+        let fields = Vec::from_iter(line.split_whitespace());
+        let is_ours = ports.iter().any(|port| fields[1].ends_with(port));
+        is_ours.then(|| u64::from_str_radix(&fields[4][..8], 16).unwrap())
+    };
+    siege.proc("net/tcp").lines().filter_map(queued).sum()
 }
 
 fn holding_a_large_answer() -> Siege {

@@ -12,7 +12,7 @@ use hyper_util::rt::TokioIo;
 use tokio::net::TcpListener;
 
 use super::Admin;
-use crate::accept::{Connections, Slot};
+use crate::accept::{self, Connections, Slot};
 
 pub const MAX_CONNECTIONS: usize = 32;
 const MAX_REQUEST_LEN: usize = 8192;
@@ -20,6 +20,7 @@ const MAX_REQUEST_LEN: usize = 8192;
 pub async fn serve(listener: TcpListener, admin: Arc<Admin>, connections: Arc<Connections>) {
     while let Ok((stream, addr)) = connections.accept(|| listener.accept()).await {
         if let Some(slot) = connections.admit(addr.ip()) {
+            accept::prepare(&stream);
             let admin = admin.clone();
             tokio::spawn(async move {
                 let service = service_fn(|request| respond(&admin, &slot, request));

@@ -20,7 +20,7 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 use tracing::debug;
 
-use crate::accept::{Closed, Connections, Slot};
+use crate::accept::{self, Closed, Connections, Slot};
 use crate::config;
 use crate::resolve::{Client, Resolver};
 
@@ -141,7 +141,7 @@ struct Connection {
 
 impl Connection {
     async fn converse(self: &Arc<Self>, tcp: TcpStream, protocol: Protocol) -> Option<()> {
-        tcp.set_nodelay(true).ok()?;
+        accept::prepare(&tcp);
         match protocol {
             Protocol::Tcp => stream::converse(self, tcp).await,
             // Boxed, so that a plain connection does not pay for the size of a TLS session.
