@@ -4,6 +4,8 @@ use std::io::{BufRead, BufReader};
 use std::net::SocketAddr;
 use std::os::unix::net::UnixStream;
 
+use data_encoding::BASE64URL_NOPAD;
+
 use super::siege::{Siege, connect_as};
 use crate::support::*;
 
@@ -63,6 +65,17 @@ fn oversized_http_requests_are_refused() {
         is_accepted(siege.over(Transport::Https), &[head.as_bytes(), &body].concat())
     };
     assert_eq!([post(100, 100), post(81_920, 100), post(100, 40_960)], [true, false, false]);
+
+    let get_query = |len| {
+        let mut query = query("known.test", A).to_vec().unwrap();
+        query.resize(len, 0);
+        let request = format!(
+            "GET /dns-query?dns={} HTTP/1.1\r\nHost: {SERVER_NAME}\r\n\r\n",
+            BASE64URL_NOPAD.encode(&query)
+        );
+        is_accepted(siege.over(Transport::Https), request.as_bytes())
+    };
+    assert_eq!([4096, 4097, 40_960].map(get_query), [true, false, false]);
 
     let get = |header_len| {
         let request =

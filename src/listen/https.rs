@@ -99,7 +99,10 @@ async fn read_query(request: Request<Incoming>) -> Result<Bytes, StatusCode> {
             let text = parameters.find_map(|parameter| parameter.strip_prefix("dns="));
             let query =
                 text.and_then(|text| data_encoding::BASE64URL_NOPAD.decode(text.as_bytes()).ok());
-            query.map(Bytes::from).ok_or(StatusCode::BAD_REQUEST)
+            match query {
+                Some(query) if query.len() > MAX_QUERY_LEN => Err(StatusCode::URI_TOO_LONG),
+                query => query.map(Bytes::from).ok_or(StatusCode::BAD_REQUEST),
+            }
         }
         Method::POST if request.headers().get(CONTENT_TYPE).is_some_and(is_dns) => {
             let body = Limited::new(request.into_body(), MAX_QUERY_LEN).collect().await;
