@@ -49,8 +49,9 @@ impl Cause {
     fn limit(self) -> usize {
         match self {
             Self::Outage | Self::Prefetch | Self::KeepWarm => 256,
+            Self::Discovery => 1024,
             Self::Miss => 1536,
-            Self::Expiry | Self::Discovery => 2048,
+            Self::Expiry => 2048,
         }
     }
 

@@ -3,11 +3,12 @@
 use std::ops::Range;
 
 use anyhow::Result;
+use hickory_proto::op::ResponseCode::NXDomain;
 
 use super::floods::{flood, populate};
 use super::scenario::{Stage, rehearse};
 use super::world::Event;
-use crate::resolve::Shed;
+use crate::resolve::{Cause, Shed};
 
 const DEAD_MEMBER: &str = "
     zone consul agent discovery probe=always probe-ports=80
@@ -53,6 +54,28 @@ fn a_flood_of_services_takes_no_busy_watch_and_leaves_room_for_the_next() -> Res
             ask new.service.consul every 100ms for 5s via agent x1..49 => 0 A 192.0.2.2
             ask new.service.consul => 0 A 192.0.2.2";
         stage.play(after).await
+    })
+}
+
+#[test]
+fn the_refreshes_of_watches_leave_room_for_misses() -> Result<()> {
+    const LIMIT: usize = 1024;
+    rehearse(async |stage| {
+        stage.play("zone consul replica discovery watch=agent \n wait 1s").await?;
+        for service in 0..40 {
+            flood(stage, &format!("s{service}.service.consul"), 64).await?;
+        }
+        stage.play("wait 1s \n replica takes 300ms").await?;
+        let records = Vec::from_iter((0..40).map(|n| format!("s{n}.service.consul 0 A 192.0.2.1")));
+        stage.perform(&format!("agent has {}", records.join(", "))).await?;
+        stage.perform("wait 100ms").await?;
+        let zone = stage.world.resolver.routes().zones()[0].clone();
+        assert_eq!(zone.refreshes_in_flight(), LIMIT);
+        assert_eq!(stage.ask("new.node.consul").await?.reply.response_code, NXDomain);
+        // Those that found no room follow.
+        stage.perform("wait 3s").await?;
+        assert!(zone.stats.refreshes.get(Cause::Discovery) >= 40 * 64);
+        Ok(())
     })
 }
 
