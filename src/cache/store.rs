@@ -102,6 +102,15 @@ impl Store {
         self.shelves.load_full().iter().try_for_each(|(name, node)| visit(&name, &node))
     }
 
+    /// The same for a task, whose thread has other work to do meanwhile.
+    pub async fn for_each_yielding(&self, mut visit: impl FnMut(&Name, &[Entry])) {
+        let shelves = self.shelves.load_full();
+        for (name, node) in shelves.iter() {
+            visit(&name, &node);
+            tokio::task::coop::consume_budget().await;
+        }
+    }
+
     pub fn ticket(&self) -> Ticket {
         Ticket(self.flushes.load(Relaxed))
     }

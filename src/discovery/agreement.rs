@@ -10,9 +10,12 @@ use crate::wire::{Member, Type};
 pub fn agrees(entry: &Entry, instances: &BTreeSet<Instance>, tag: Option<&str>) -> Option<bool> {
     let tagged =
         instances.iter().filter(|instance| tag.is_none_or(|tag| instance.tags.contains(tag)));
-    let hosts: BTreeSet<&Host> = tagged.clone().map(|instance| &instance.host).collect();
-    if hosts.is_empty() || entry.kind == Kind::NxDomain {
-        return Some(hosts.is_empty() && entry.kind == Kind::NxDomain);
+    let hosts = tagged.clone().map(|instance| &instance.host);
+    let Some(first) = hosts.clone().next() else {
+        return Some(entry.kind == Kind::NxDomain);
+    };
+    if entry.kind == Kind::NxDomain {
+        return Some(false);
     }
     if entry.qtype == Type::SRV {
         let expected =
@@ -20,20 +23,21 @@ pub fn agrees(entry: &Entry, instances: &BTreeSet<Instance>, tag: Option<&str>) 
         return Some(srv_members(entry) == expected.collect());
     }
     // Consul gives one CNAME for members that are host names, or resolves them itself.
-    if hosts.iter().any(|host| matches!(host, Host::Name(_))) {
-        let target = entry.target().filter(|_| hosts.len() == 1)?;
-        return Some(hosts.contains(&Host::Name(target.to_string())));
+    if hosts.clone().any(|host| matches!(host, Host::Name(_))) {
+        let target = entry.target().filter(|_| hosts.clone().all(|host| host == first))?;
+        return Some(*first == Host::Name(target.to_string()));
     }
-    let of_family = |host: &&Host| match (host, entry.qtype) {
-        (Host::Address(address), Type::A) => address.is_ipv4(),
-        (Host::Address(address), Type::AAAA) => address.is_ipv6(),
-        _ => false,
-    };
-    let expected: BTreeSet<Host> = hosts.into_iter().filter(of_family).cloned().collect();
-    let addresses = entry.records.members().flat_map(|member| member.addresses());
     match (entry.kind, entry.qtype) {
         (Kind::Alias, _) => Some(false),
-        (_, Type::A | Type::AAAA) => Some(expected == addresses.map(Host::Address).collect()),
+        (_, Type::A | Type::AAAA) => {
+            let of_family = |host: &Host| match *host {
+                Host::Address(ip) if ip.is_ipv4() == (entry.qtype == Type::A) => Some(ip),
+                _ => None,
+            };
+            let expected: BTreeSet<_> = hosts.filter_map(of_family).collect();
+            let addresses = entry.records.members().flat_map(|member| member.addresses());
+            Some(expected == addresses.collect())
+        }
         (Kind::Data, _) | (_, Type::TXT | Type::ANY) => None,
         _ => Some(true),
     }

@@ -67,9 +67,10 @@ impl Members {
         sockets(&self.addresses).chain(sockets(&self.services))
     }
 
-    /// Its targets, and its addresses that have no port yet.
+    /// What it took to read them: their records, or their targets if those are more.
     pub fn listed(&self) -> usize {
-        self.addresses.values().chain(self.services.values()).map(|ports| ports.len().max(1)).sum()
+        let records = self.sets.iter().flat_map(|set| set.records.members());
+        records.count().max(self.targets().count())
     }
 
     /// What to leave out of the name's answers. An address goes only once all its ports are out.

@@ -1,12 +1,13 @@
 //! Learning which names a zone holds, without touching the hit path.
 
 use std::collections::BTreeSet;
-use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::future::BoxFuture;
 use tokio::sync::broadcast::{self, error::RecvError};
 
+use crate::cache::Entry;
 use crate::clock::Time;
 use crate::resolve::Zone;
 use crate::wire::Name;
@@ -21,18 +22,22 @@ const RESCAN_DELAY: Duration = Duration::from_secs(10);
 pub struct Names {
     zone: Arc<Zone>,
     stored: broadcast::Receiver<Name>,
-    /// By when each was last asked.
-    backlog: BTreeSet<(Option<Time>, Name)>,
+    backlog: Backlog,
+    scan: Option<BoxFuture<'static, Backlog>>,
     /// When to look through the store, for names that were missed.
     scan_at: Time,
 }
+
+/// Names by when each was last asked.
+type Backlog = BTreeSet<(Option<Time>, Name)>;
 
 impl Names {
     pub fn of(zone: &Arc<Zone>) -> Self {
         Self {
             zone: zone.clone(),
             stored: zone.subscribe(),
-            backlog: BTreeSet::new(),
+            backlog: Backlog::new(),
+            scan: None,
             scan_at: Time::LONG_AGO,
         }
     }
@@ -40,13 +45,21 @@ impl Names {
     /// Safe to cancel.
     pub async fn next(&mut self) -> Name {
         loop {
-            let now = self.zone.clock.now();
-            if now >= self.scan_at {
-                self.scan();
+            if self.zone.clock.now() >= self.scan_at {
+                self.scan = Some(Box::pin(scan(self.zone.clone())));
+                self.scan_at = Time::NEVER;
+            }
+            if let Some(scan) = &mut self.scan {
+                (self.backlog, self.scan) = (scan.await, None);
+            }
+            if !self.backlog.is_empty() {
+                // The caller may have much to do for each.
+                tokio::task::yield_now().await;
             }
             if let Some((_, name)) = self.backlog.pop_last() {
                 return name;
             }
+            let now = self.zone.clock.now();
             match tokio::time::timeout(self.scan_at.since(now), self.stored.recv()).await {
                 Ok(Ok(name)) => return name,
                 Ok(Err(RecvError::Lagged(_))) => {
@@ -57,18 +70,18 @@ impl Names {
             }
         }
     }
+}
 
-    fn scan(&mut self) {
-        self.scan_at = Time::NEVER;
-        let Ok(()) = self.zone.store.for_each::<Infallible>(|name, entries| {
-            self.backlog
-                .insert((entries.iter().map(|entry| entry.last_asked.get()).max(), name.clone()));
-            if self.backlog.len() > MAX_BACKLOG {
-                self.backlog.pop_first();
-            }
-            Ok(())
-        });
-    }
+async fn scan(zone: Arc<Zone>) -> Backlog {
+    let mut backlog = Backlog::new();
+    let note = |name: &Name, entries: &[Entry]| {
+        backlog.insert((entries.iter().map(|entry| entry.last_asked.get()).max(), name.clone()));
+        if backlog.len() > MAX_BACKLOG {
+            backlog.pop_first();
+        }
+    };
+    zone.store.for_each_yielding(note).await;
+    backlog
 }
 
 /// When a client last asked for anything of `name`, or `None` if nothing of it is held.

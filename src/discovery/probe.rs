@@ -63,6 +63,7 @@ pub struct Prober {
 
 struct Noted {
     since: Time,
+    considered: Time,
     /// When its SRV set was last asked for.
     ports_asked: Time,
 }
@@ -115,18 +116,21 @@ impl Prober {
     fn consider(&self, name: Name) {
         let (config, now) = (self.zone.config(), self.zone.clock.now());
         let mut names = self.names.lock();
-        // With TTL 0 a name is stored again for every query.
-        if names.get(&name).is_some_and(|noted| now < noted.ports_asked + ROUND) {
-            return;
+        let is_full = names.len() >= MAX_NAMES;
+        match names.get_mut(&name) {
+            // With TTL 0 a name is stored again for every query.
+            Some(noted) if now < noted.considered + ROUND => return,
+            Some(noted) => noted.considered = now,
+            None if !self.zone.store.entries_of(name.view()).any(|set| set.lists_members()) => {
+                return;
+            }
+            None if is_full => return self.zone.stats.shed.count(Shed::Probe),
+            None => {}
         }
-        let Some(members) = Members::of(&self.zone, &name, &config, now) else {
-            return;
-        };
-        if names.len() >= MAX_NAMES && !names.contains_key(&name) {
-            return self.zone.stats.shed.count(Shed::Probe);
+        if let Some(members) = Members::of(&self.zone, &name, &config, now) {
+            let new = Noted { since: now, considered: now, ports_asked: Time::LONG_AGO };
+            self.fetch_ports(&members, &mut names.entry(name).or_insert(new).ports_asked, now);
         }
-        let noted = names.entry(name).or_insert(Noted { since: now, ports_asked: Time::LONG_AGO });
-        self.fetch_ports(&members, &mut noted.ports_asked, now);
     }
 
     fn fetch_ports(&self, members: &Members, asked: &mut Time, now: Time) {

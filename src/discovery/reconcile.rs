@@ -48,7 +48,7 @@ pub async fn run(watch: &Watch) {
             ((retry_at, retry_delay), differs_since) = (no_retries, None);
         }
 
-        let lag = reconcile(watch, &view, now >= retry_at, now);
+        let lag = reconcile(watch, &view, now >= retry_at).await;
         if lag == Lag::None {
             ((retry_at, retry_delay), differs_since, reported) = (no_retries, None, false);
         } else if now >= retry_at {
@@ -65,9 +65,10 @@ pub async fn run(watch: &Watch) {
 
 /// Vouches for the entries that agree, and refreshes those that are outdated and, on a `retry`,
 /// those that differ.
-fn reconcile(watch: &Watch, view: &View, retry: bool, now: Time) -> Lag {
-    let mut worst = Lag::None;
-    for (name, tag) in watch.names.lock().iter() {
+async fn reconcile(watch: &Watch, view: &View, retry: bool) -> Lag {
+    let (names, mut worst) = (watch.names.lock().clone(), Lag::None);
+    for (name, tag) in &names {
+        let now = watch.zone.clock.now();
         for entry in watch.zone.store.entries_of(name.view()) {
             let vouched = entry
                 .lease
@@ -90,6 +91,8 @@ fn reconcile(watch: &Watch, view: &View, retry: bool, now: Time) -> Lag {
             }
             worst = worst.max(lag);
         }
+        // Large sets take a while to compare. Whatever changes meanwhile stirs another pass.
+        tokio::task::yield_now().await;
     }
     worst
 }
