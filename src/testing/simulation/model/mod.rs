@@ -87,7 +87,7 @@ impl<'a> Model<'a> {
                 let client = self.clients.remove(&reply.metadata.id).expect("it was asked");
                 self.judge(&client, reply)?;
             }
-            Event::Sent(send) => self.traffic.sent(send, now, self.seen)?,
+            Event::Sent(send) => self.traffic.sent(send, &self.settings.ports, now, self.seen)?,
             Event::Ended(send, ending) => self.traffic.ended(send, ending, now.time),
             Event::Reported(service, addresses) => {
                 if addresses.is_none() {
@@ -159,6 +159,7 @@ impl<'a> Model<'a> {
     }
 
     fn configure(&mut self) {
+        self.traffic.reloaded = self.now.time;
         let (old, now) = (self.settings, self.now);
         let new = self.later_settings.next().expect("each configuration is recorded");
         let moved = |question: Question| {

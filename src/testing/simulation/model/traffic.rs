@@ -26,6 +26,7 @@ const DOWN_AFTER: Duration = Duration::from_secs(2);
 
 #[derive(Default)]
 pub struct Traffic {
+    pub reloaded: Duration,
     running: HashMap<Id, Refresh>,
     /// For each question, the end and the length of the hold that it is surely under.
     holds: BTreeMap<Question, (Duration, Duration)>,
@@ -53,13 +54,19 @@ pub struct Refresh {
 }
 
 impl Traffic {
-    pub fn sent(&mut self, send: &Send, now: Moment, seen: &Tally<Seen>) -> Result<()> {
+    pub fn sent(
+        &mut self,
+        send: &Send,
+        ports: &[u16],
+        now: Moment,
+        seen: &Tally<Seen>,
+    ) -> Result<()> {
         self.silent_since.entry((send.upstream.clone(), send.port)).or_insert(now.time);
         if send.is_probe() {
             return Ok(());
         }
         if !self.running.contains_key(&send.task) {
-            self.start(send, now, seen)?;
+            self.start(send, ports, now, seen)?;
         }
         let Refresh { question, sends, finished, .. } = self.running.get_mut(&send.task).unwrap();
         let upstreams = ZONES[zone_of(question.name)].upstreams;
@@ -149,11 +156,14 @@ impl Traffic {
         self.silent_since.get(upstream).is_some_and(|since| now >= *since + DOWN_AFTER)
     }
 
-    fn start(&mut self, send: &Send, now: Moment, seen: &Tally<Seen>) -> Result<()> {
+    fn start(&mut self, send: &Send, ports: &[u16], now: Moment, seen: &Tally<Seen>) -> Result<()> {
         let question = Question::of(send.query());
+        // A watch may take one last step after the reload that replaced its zone.
+        let detached = send.port != ports[zone_of(question.name)];
+        ensure!(!detached || now.time == self.reloaded, "a zone that is gone began a refresh");
         let twin = self.running.values().any(|other| other.question == question && !other.detached);
-        ensure!(!twin, "two refreshes of one question run at once");
-        if let Some((end, _)) = self.holds.get(&question) {
+        ensure!(detached || !twin, "two refreshes of one question run at once");
+        if let Some((end, _)) = self.holds.get(&question).filter(|_| !detached) {
             seen.count(Seen::RetryAfterHold);
             ensure!(now.time >= *end, "the question is held until {end:?}");
         }
@@ -166,7 +176,7 @@ impl Traffic {
             stale_answers: Vec::new(),
             sends: Vec::new(),
             finished: Vec::new(),
-            detached: false,
+            detached,
             excused: false,
         };
         self.running.insert(send.task, refresh);
