@@ -121,10 +121,12 @@ impl Prober {
             // With TTL 0 a name is stored again for every query.
             Some(noted) if now < noted.considered + ROUND => return,
             Some(noted) => noted.considered = now,
-            None if !self.zone.store.entries_of(name.view()).any(|set| set.lists_members()) => {
+            None if is_full => {
+                if self.zone.store.entries_of(name.view()).any(|set| set.lists_members()) {
+                    self.zone.stats.shed.count(Shed::Probe);
+                }
                 return;
             }
-            None if is_full => return self.zone.stats.shed.count(Shed::Probe),
             None => {}
         }
         if let Some(members) = Members::of(&self.zone, &name, &config, now) {
