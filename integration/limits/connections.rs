@@ -4,9 +4,7 @@ use std::io::{BufRead, BufReader};
 use std::net::SocketAddr;
 use std::os::unix::net::UnixStream;
 
-use data_encoding::BASE64URL_NOPAD;
-
-use super::siege::{Siege, connect_as};
+use super::siege::{Siege, connect_as, doh_path, http1_get};
 use crate::support::*;
 
 tests![
@@ -69,11 +67,7 @@ fn oversized_http_requests_are_refused() {
     let get_query = |len| {
         let mut query = query("known.test", A).to_vec().unwrap();
         query.resize(len, 0);
-        let request = format!(
-            "GET /dns-query?dns={} HTTP/1.1\r\nHost: {SERVER_NAME}\r\n\r\n",
-            BASE64URL_NOPAD.encode(&query)
-        );
-        is_accepted(siege.over(Transport::Https), request.as_bytes())
+        is_accepted(siege.over(Transport::Https), &http1_get(&doh_path(&query)))
     };
     assert_eq!([4096, 4097, 40_960].map(get_query), [true, false, false]);
 

@@ -3,6 +3,7 @@
 use std::net::{SocketAddr, TcpStream};
 use std::ops::Deref;
 
+use data_encoding::BASE64URL_NOPAD;
 use socket2::{Domain, Socket, Type};
 
 use crate::support::*;
@@ -76,6 +77,14 @@ pub fn flood_one(connection: &mut Connection, names: &[String]) {
     // Queries are taken in order, and this one is answered at once.
     connection.send(&plain_query("localhost", A));
     while !connection.receive_bytes().unwrap()[12..].starts_with(b"\x09localhost") {}
+}
+
+pub fn doh_path(query: &[u8]) -> String {
+    format!("/dns-query?dns={}", BASE64URL_NOPAD.encode(query))
+}
+
+pub fn http1_get(path: &str) -> Vec<u8> {
+    format!("GET {path} HTTP/1.1\r\nHost: {SERVER_NAME}\r\n\r\n").into_bytes()
 }
 
 /// A connection from 127.0.2.`client`. The well-behaved client is at 127.0.0.1.

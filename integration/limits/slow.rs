@@ -4,10 +4,9 @@ use std::io::{ErrorKind, Write};
 use std::thread;
 use std::time::Duration;
 
-use data_encoding::BASE64URL_NOPAD;
 use hickory_proto::rr::RecordType::TXT;
 
-use super::siege::Siege;
+use super::siege::{Siege, doh_path, http1_get};
 use crate::support::*;
 
 tests![
@@ -52,9 +51,9 @@ fn bytes_that_trickle_in_keep_no_connection_open() {
 
 fn a_client_that_does_not_read_is_dropped() {
     let siege = holding_a_large_answer();
-    let get = |path| format!("GET {path} HTTP/1.1\r\nHost: {SERVER_NAME}\r\n\r\n").into_bytes();
     let query = frame(&large_query());
-    let requests = [query.clone(), query, get(large_path()), get("/metrics".into())];
+    let requests =
+        [query.clone(), query, http1_get(&doh_path(&large_query())), http1_get("/metrics")];
     let mut streams = servers(&siege).map(Endpoint::stream);
     for (stream, request) in streams.iter_mut().zip(requests) {
         // Far more than the kernel's buffers hold of the replies, and little of the requests.
@@ -78,7 +77,7 @@ fn unread_http2_streams_pin_little_memory() {
     const STREAMS: u32 = 128;
     let siege = holding_a_large_answer();
     let mut unread = [(); 30].map(|()| siege.over(Transport::Https).stream());
-    let requests = http2_gets(&large_path(), STREAMS);
+    let requests = http2_gets(&doh_path(&large_query()), STREAMS);
     unread.iter_mut().for_each(|stream| stream.write_all(&requests).unwrap());
 
     let mut reader = siege.over(Transport::Https).connect();
@@ -111,10 +110,6 @@ fn holding_a_large_answer() -> Siege {
 
 fn large_query() -> Vec<u8> {
     query("large", TXT).to_vec().unwrap()
-}
-
-fn large_path() -> String {
-    format!("/dns-query?dns={}", BASE64URL_NOPAD.encode(&large_query()))
 }
 
 /// The start of a conversation (RFC 9113), written by hand since a library would read the replies.
