@@ -1,4 +1,4 @@
-//! The bounds on work that no client waits for, each tried at ten times its value.
+//! The bounds on work that no client waits for, each tried past its value, and most at ten times it.
 
 use std::ops::Range;
 
