@@ -22,11 +22,7 @@ mod wire;
 
 mod config;
 
-mod accept;
-mod clock;
-mod counters;
-mod jitter;
-mod sys;
+mod base;
 
 #[cfg(test)]
 mod testing;

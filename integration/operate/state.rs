@@ -63,7 +63,7 @@ fn a_full_disk_leaves_the_last_good_file() {
     fs::write("/mnt/filler", vec![1; 1 << 20]).unwrap_err();
 
     let log = setup.start().stop();
-    assert_contains(&log, ["cannot save the snapshot", "No space left"]);
+    assert_contains(&log, ["cannot save the state file", "No space left"]);
     assert!(!Path::new("/mnt/state.tmp").exists());
     assert_eq!(setup.start().ask(WEB, A).data(), [ADDRESS]);
 }
@@ -80,7 +80,7 @@ fn an_unusable_file_is_set_aside() {
     let newer = [&good[..8], &2_u32.to_be_bytes(), &good[12..]].concat();
     for (bytes, reason, aside) in [
         (&good[..good.len() - 1], "it is damaged", "state.bad"),
-        (b"something else altogether", "it is not a holdfast snapshot", "state.bad"),
+        (b"something else altogether", "it is not a holdfast state file", "state.bad"),
         (&newer, "it has format version 2", "state.v2"),
     ] {
         fs::write(setup.path("state"), bytes).unwrap();

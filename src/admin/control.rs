@@ -18,7 +18,7 @@ use tokio::net::UnixListener;
 
 use super::Admin;
 use super::protocol::Line;
-use crate::accept::{Connections, Slot};
+use crate::base::accept::{Connections, Slot};
 
 pub const MAX_CONNECTIONS: usize = 16;
 const MAX_REQUEST_LEN: u64 = 4096;

@@ -6,7 +6,7 @@ use super::status::upstreams;
 use crate::cache::{Entry, Freshness, Kind};
 use crate::config;
 use crate::resolve::{Explanation, Prospect, StaleReason, Zone};
-use crate::wire::{Name, Place, Question, Records};
+use crate::wire::{Name, Question, Records, Role};
 
 pub fn report(zone: &Zone, config: &config::Zone, name: &Name, entry: &Entry) -> EntryReport {
     let (policy, now) = (&config.policy, zone.clock.now());
@@ -17,7 +17,7 @@ pub fn report(zone: &Zone, config: &config::Zone, name: &Name, entry: &Entry) ->
         state: match entry.freshness(policy, now) {
             Freshness::Fresh { .. } => EntryState::Fresh,
             Freshness::Stale { .. } => EntryState::Stale,
-            Freshness::Gone => EntryState::Expired,
+            Freshness::Expired => EntryState::Expired,
         },
         answer: match entry.kind {
             Kind::Data => "DATA",
@@ -42,7 +42,7 @@ pub fn report(zone: &Zone, config: &config::Zone, name: &Name, entry: &Entry) ->
 }
 
 fn texts(records: &Records) -> Vec<String> {
-    let shown = records.iter().filter(|record| record.place != Place::Authority);
+    let shown = records.iter().filter(|record| record.role != Role::Authority);
     shown.map(|record| format!("{} {}", record.rtype, record.text())).collect()
 }
 

@@ -12,7 +12,7 @@ use hyper_util::rt::TokioIo;
 use tokio::net::TcpListener;
 
 use super::Admin;
-use crate::accept::{self, Connections, Slot};
+use crate::base::accept::{self, Connections, Slot};
 
 pub const MAX_CONNECTIONS: usize = 32;
 const MAX_REQUEST_LEN: usize = 8192;

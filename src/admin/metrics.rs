@@ -8,7 +8,7 @@ use strum::VariantArray;
 
 use super::status::upstreams;
 use super::{Admin, Event};
-use crate::counters::{Distribution, Tally};
+use crate::base::counters::{Distribution, Tally};
 use crate::resolve::Zone;
 
 impl Admin {

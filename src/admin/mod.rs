@@ -13,9 +13,9 @@ use std::sync::atomic::AtomicU64;
 
 use futures_util::future::BoxFuture;
 
-use crate::accept::Connections;
-use crate::clock::Time;
-use crate::counters::Tally;
+use crate::base::accept::Connections;
+use crate::base::clock::Time;
+use crate::base::counters::Tally;
 use crate::discovery::Discovery;
 use crate::resolve::Resolver;
 
@@ -36,7 +36,7 @@ pub trait Process: Send + Sync {
     /// Blocks until the new configuration is in force.
     fn reload(&self) -> anyhow::Result<protocol::Reloaded>;
 
-    /// Entries were removed, and must not come back from an older snapshot.
+    /// Entries were removed, and must not come back from an older state file.
     fn flushed(&self);
 
     /// Whether every worker thread is still taking turns.

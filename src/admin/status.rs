@@ -39,7 +39,7 @@ impl Admin {
                 let age = match entry.freshness(policy, now) {
                     Freshness::Stale { age, .. } => seconds(age),
                     fresh_or_gone => {
-                        fresh_entries += u64::from(fresh_or_gone != Freshness::Gone);
+                        fresh_entries += u64::from(fresh_or_gone != Freshness::Expired);
                         continue;
                     }
                 };

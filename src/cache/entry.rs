@@ -7,7 +7,7 @@ use std::time::Duration;
 use strum::FromRepr;
 
 use super::Lease;
-use crate::clock::Time;
+use crate::base::clock::Time;
 use crate::wire::{Dnssec, Name, NameBuf, Question, Rcode, Records, Type};
 
 /// Never changed once stored, but for [`Entry::last_asked`]. The store knows its name.
@@ -32,7 +32,7 @@ pub struct Entry {
     pub last_asked: LastAsked,
 }
 
-/// The numbers are part of the snapshot format.
+/// The numbers are part of the state file format.
 #[derive(Debug, Clone, Copy, PartialEq, FromRepr)]
 #[repr(u8)]
 pub enum Kind {

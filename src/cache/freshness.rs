@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
 use std::time::Duration;
 
 use super::{Entry, Kind};
-use crate::clock::Time;
+use crate::base::clock::Time;
 use crate::config::Policy;
 
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -15,12 +15,10 @@ pub enum Freshness {
         /// It is near enough to expiry for a hit to refresh it.
         prefetch: bool,
     },
-    /// Expired, and within its window.
-    Stale {
-        ttl: u32,
-        age: Duration,
-    },
-    Gone,
+    /// Past its TTL, and within its window.
+    Stale { ttl: u32, age: Duration },
+    /// Past its window, and never served.
+    Expired,
 }
 
 impl Entry {
@@ -37,7 +35,7 @@ impl Entry {
             };
         }
         match self.window_end(policy).since(now.max(self.confirmed())) {
-            Duration::ZERO => Freshness::Gone,
+            Duration::ZERO => Freshness::Expired,
             left => Freshness::Stale { ttl: self.stale_ttl(policy, left), age },
         }
     }

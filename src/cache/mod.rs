@@ -4,11 +4,11 @@ mod entry;
 mod freshness;
 mod node;
 mod shelves;
-pub mod snapshot;
+pub mod state_file;
 mod store;
 mod unkept;
 
 pub use entry::{Entry, Kind, LastAsked};
 pub use freshness::{Freshness, Lease};
-pub use node::Held;
-pub use store::{Selector, Store, Ticket};
+pub use node::EntryRef;
+pub use store::{FlushGeneration, Selector, Store};

@@ -4,7 +4,7 @@ use std::ops::Deref;
 use std::sync::Arc;
 
 use super::{Entry, Freshness, Kind};
-use crate::clock::Time;
+use crate::base::clock::Time;
 use crate::config::Policy;
 use crate::wire::{Dnssec, Type};
 
@@ -16,12 +16,12 @@ const MAX_ENTRIES: usize = 32;
 
 /// A reference to an entry, which outlives its replacement.
 #[derive(Debug, Clone)]
-pub struct Held {
+pub struct EntryRef {
     node: Node,
     index: usize,
 }
 
-impl Held {
+impl EntryRef {
     /// The entry of `node` that answers for `qtype`.
     pub(super) fn select(node: Node, qtype: Type, dnssec: Dnssec, policy: &Policy) -> Option<Self> {
         let fit = |entry: &Entry| match entry.kind {
@@ -49,13 +49,13 @@ impl Held {
     }
 }
 
-impl From<Entry> for Held {
+impl From<Entry> for EntryRef {
     fn from(entry: Entry) -> Self {
         Self { node: Arc::new([entry]), index: 0 }
     }
 }
 
-impl Deref for Held {
+impl Deref for EntryRef {
     type Target = Entry;
 
     fn deref(&self) -> &Entry {
@@ -75,7 +75,7 @@ pub fn merge(
     let mut entries = Vec::with_capacity(held.len() + 1);
     for old in held {
         if !replaces(new, old, policy, now) {
-            entries.extend((old.freshness(policy, now) != Freshness::Gone).then(|| old.clone()));
+            entries.extend((old.freshness(policy, now) != Freshness::Expired).then(|| old.clone()));
         } else if old.requested() > new.requested() {
             keep = false;
             entries.push(old.clone());

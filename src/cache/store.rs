@@ -10,8 +10,8 @@ use parking_lot::Mutex;
 use super::node::{self, Node};
 use super::shelves::{Shelves, Usage};
 use super::unkept::Unkept;
-use super::{Entry, Freshness, Held, Kind, Lease};
-use crate::clock::Time;
+use super::{Entry, EntryRef, Freshness, Kind, Lease};
+use crate::base::clock::Time;
 use crate::config::Policy;
 use crate::wire::{Dnssec, Name, NameRef, Type};
 
@@ -38,7 +38,7 @@ struct Writer {
 
 /// Taken before asking upstream, so that the reply cannot undo a flush that came after.
 #[derive(Debug, Clone, Copy)]
-pub struct Ticket(u64);
+pub struct FlushGeneration(u64);
 
 /// What a flush removes.
 #[derive(Debug, Clone)]
@@ -86,12 +86,12 @@ impl Store {
         qtype: Type,
         dnssec: Dnssec,
         policy: &Policy,
-    ) -> Option<Held> {
-        Held::select(self.shelves.load().get(name)?, qtype, dnssec, policy)
+    ) -> Option<EntryRef> {
+        EntryRef::select(self.shelves.load().get(name)?, qtype, dnssec, policy)
     }
 
-    pub fn entries_of(&self, name: NameRef<'_>) -> impl Iterator<Item = Held> + use<> {
-        self.shelves.load().get(name).into_iter().flat_map(Held::all)
+    pub fn entries_of(&self, name: NameRef<'_>) -> impl Iterator<Item = EntryRef> + use<> {
+        self.shelves.load().get(name).into_iter().flat_map(EntryRef::all)
     }
 
     /// Visits every name, without holding up reads or writes.
@@ -111,8 +111,8 @@ impl Store {
         }
     }
 
-    pub fn ticket(&self) -> Ticket {
-        Ticket(self.flushes.load(Relaxed))
+    pub fn ticket(&self) -> FlushGeneration {
+        FlushGeneration(self.flushes.load(Relaxed))
     }
 
     /// Replaces what `entry` outdates, and stores it too if `keep`. Returns whether it is stored.
@@ -121,7 +121,7 @@ impl Store {
         name: &Name,
         entry: &Entry,
         keep: bool,
-        ticket: Ticket,
+        ticket: FlushGeneration,
         policy: &Policy,
         now: Time,
     ) -> bool {
@@ -146,17 +146,17 @@ impl Store {
     }
 
     /// Whether a flush since `ticket` was meant for the likes of `entry`.
-    pub fn was_flushed(&self, ticket: Ticket, name: &Name, entry: &Entry) -> bool {
+    pub fn was_flushed(&self, ticket: FlushGeneration, name: &Name, entry: &Entry) -> bool {
         self.flushed_since(&self.writer.lock(), ticket, name, entry)
     }
 
-    /// Adds a name from a snapshot, to a store that has yet to see a query.
+    /// Adds a name from a state file, to a store that has yet to see a query.
     pub fn restore(&self, name: &Name, entries: Vec<Entry>) {
         self.shelves.load().replace(name, &[], entries.into());
     }
 
     /// Puts `held` under `lease`, unless it has been replaced since it was read.
-    pub fn vouch(&self, name: &Name, held: &Held, lease: &Arc<Lease>) {
+    pub fn vouch(&self, name: &Name, held: &EntryRef, lease: &Arc<Lease>) {
         self.rewrite(&mut self.writer.lock(), name, |entries| {
             let index = held.position_in(entries)?;
             let mut entries = entries.to_vec();
@@ -232,7 +232,13 @@ impl Store {
         self.writer.lock().changes
     }
 
-    fn flushed_since(&self, writer: &Writer, ticket: Ticket, name: &Name, entry: &Entry) -> bool {
+    fn flushed_since(
+        &self,
+        writer: &Writer,
+        ticket: FlushGeneration,
+        name: &Name,
+        entry: &Entry,
+    ) -> bool {
         self.flushes_since(writer, ticket).any(|flush| flush.covers_entry(name, entry))
     }
 
@@ -240,7 +246,7 @@ impl Store {
     fn flushes_since<'w>(
         &self,
         writer: &'w Writer,
-        ticket: Ticket,
+        ticket: FlushGeneration,
     ) -> impl Iterator<Item = &'w Selector> + use<'w> {
         let missed = (self.flushes.load(Relaxed) - ticket.0) as usize;
         writer.flushes.iter().rev().chain([&Selector::All]).take(missed)

@@ -7,7 +7,7 @@ use foldhash::HashMap;
 use foldhash::fast::FixedState;
 
 use super::Entry;
-use crate::clock::Time;
+use crate::base::clock::Time;
 use crate::wire::{Name, Question};
 
 /// By one byte of the question's hash, so that it needs no other bound.

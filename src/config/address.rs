@@ -102,7 +102,7 @@ pub fn watch(text: &str, host: &Host) -> Result<Watch, String> {
     Ok(Watch { addr, tls_name, token_file: None })
 }
 
-/// The canonical spelling. Snapshots compare it, so a change here discards saved entries.
+/// The canonical spelling. State files compare it, so a change here discards saved entries.
 impl fmt::Display for Upstream {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let addr = self.addr;

@@ -15,8 +15,8 @@ use tracing_subscriber::layer::{Context, SubscriberExt};
 use tracing_subscriber::{Layer, Registry, fmt, reload};
 
 use crate::admin::Event;
+use crate::base::counters::Tally;
 use crate::config::{self, LogFormat};
-use crate::counters::Tally;
 
 const QUEUED_LINES: usize = 1024;
 /// Lines that one statement may log in [`RATE_WINDOW`]. The debug levels are not limited.

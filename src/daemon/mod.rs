@@ -18,12 +18,12 @@ use tokio::signal::unix::{SignalKind, signal};
 use tokio::task::JoinSet;
 use tracing::{info, warn};
 
-use crate::accept::Connections;
 use crate::admin::control::{self, ControlSocket};
 use crate::admin::{Admin, Event, Process, http, protocol};
-use crate::clock::Clock;
+use crate::base::accept::Connections;
+use crate::base::clock::Clock;
+use crate::base::counters::Tally;
 use crate::config::{self, Config};
-use crate::counters::Tally;
 use crate::discovery::{Discovery, Knock, TcpKnock};
 use crate::listen::{self, Access, Front};
 use crate::resolve::Resolver;

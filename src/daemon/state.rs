@@ -13,8 +13,8 @@ use tokio::sync::Notify;
 use tracing::{debug, info, warn};
 
 use crate::admin::Event;
-use crate::cache::snapshot::{self, Stamp};
-use crate::counters::Tally;
+use crate::base::counters::Tally;
+use crate::cache::state_file::{self, Stamp};
 use crate::resolve::Resolver;
 
 const SAVE_INTERVAL: Duration = Duration::from_secs(60);
@@ -51,16 +51,16 @@ impl StateFile {
             wanted: Notify::new(),
             events: events.clone(),
         };
-        let file = File::open(path).map_err(snapshot::Error::Io);
+        let file = File::open(path).map_err(state_file::Error::Io);
         match file.and_then(|file| resolver.restore(file, state.stamp())) {
-            Ok(snapshot::Loaded { entries, expired, rerouted }) => {
-                info!(file = %path.display(), entries, expired, rerouted, "loaded the snapshot");
+            Ok(state_file::Loaded { entries, expired, rerouted }) => {
+                info!(file = %path.display(), entries, expired, rerouted, "loaded the state file");
             }
-            Err(snapshot::Error::Io(error)) if error.kind() == io::ErrorKind::NotFound => {}
+            Err(state_file::Error::Io(error)) if error.kind() == io::ErrorKind::NotFound => {}
             Err(error) => state.set_aside(&error),
         }
         if let Err(error) = state.new_draft().and_then(|_| fs::remove_file(state.draft())) {
-            warn!(file = %path.display(), %error, "cannot write the snapshot, so a restart will lose the cache");
+            warn!(file = %path.display(), %error, "cannot write the state file, so a restart will lose the cache");
         }
         Ok(Arc::new(state))
     }
@@ -87,12 +87,12 @@ impl StateFile {
             Ok(entries) => {
                 *saved = changes;
                 self.events.count(Event::Saved);
-                debug!(file = %self.path.display(), entries, "saved the snapshot");
+                debug!(file = %self.path.display(), entries, "saved the state file");
             }
             Err(error) => {
                 fs::remove_file(self.draft()).ok();
                 self.events.count(Event::SaveFailed);
-                warn!(file = %self.path.display(), %error, "cannot save the snapshot; the last good one stays");
+                warn!(file = %self.path.display(), %error, "cannot save the state file; the last good one stays");
             }
         }
     }
@@ -121,9 +121,9 @@ impl StateFile {
         self.path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."))
     }
 
-    fn set_aside(&self, error: &snapshot::Error) {
+    fn set_aside(&self, error: &state_file::Error) {
         let aside = match error {
-            snapshot::Error::Newer(version) => {
+            state_file::Error::Newer(version) => {
                 self.path.with_added_extension(format!("v{version}"))
             }
             _ => self.path.with_added_extension("bad"),
@@ -132,7 +132,7 @@ impl StateFile {
             Ok(()) => format!("it is set aside as {}", aside.display()),
             Err(error) => format!("nor can it be set aside: {error}"),
         };
-        warn!(file = %self.path.display(), "cannot load the snapshot, since {error}; {outcome}");
+        warn!(file = %self.path.display(), "cannot load the state file, since {error}; {outcome}");
     }
 
     fn stamp(&self) -> Stamp {

@@ -9,7 +9,7 @@ use futures_util::future::join_all;
 use tokio::runtime::{Builder, Handle};
 use tokio::sync::{Mutex, mpsc};
 
-use crate::counters;
+use crate::base::counters;
 use crate::listen::{Front, Listener};
 
 const RESPONSE_TIMEOUT: Duration = Duration::from_secs(2);

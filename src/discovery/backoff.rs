@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::jitter;
+use crate::base::jitter;
 
 const FIRST: Duration = Duration::from_secs(2);
 const LONGEST: Duration = Duration::from_secs(16);

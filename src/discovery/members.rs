@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use foldhash::HashSet;
 
-use crate::cache::{Freshness, Held};
-use crate::clock::Time;
+use crate::base::clock::Time;
+use crate::cache::{EntryRef, Freshness};
 use crate::config::{self, Probe};
 use crate::resolve::Zone;
 use crate::wire::{Name, Type};
@@ -27,14 +27,14 @@ pub struct Members {
     addresses: Ports,
     /// Of its SRV answer.
     services: Ports,
-    sets: Vec<Held>,
+    sets: Vec<EntryRef>,
 }
 
 impl Members {
     /// `None` if no member set of `name` may be served.
     pub fn of(zone: &Zone, name: &Name, config: &config::Zone, now: Time) -> Option<Self> {
-        let servable = |entry: &Held| {
-            entry.lists_members() && entry.freshness(&config.policy, now) != Freshness::Gone
+        let servable = |entry: &EntryRef| {
+            entry.lists_members() && entry.freshness(&config.policy, now) != Freshness::Expired
         };
         let sets: Vec<_> = zone.store.entries_of(name.view()).filter(servable).collect();
         let (mut addresses, mut services, mut loose_ports) =

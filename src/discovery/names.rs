@@ -7,8 +7,8 @@ use std::time::Duration;
 use futures_util::future::BoxFuture;
 use tokio::sync::broadcast::{self, error::RecvError};
 
+use crate::base::clock::Time;
 use crate::cache::Entry;
-use crate::clock::Time;
 use crate::resolve::Zone;
 use crate::wire::Name;
 

@@ -5,8 +5,8 @@ use std::time::Duration;
 use super::backoff::Backoff;
 use super::consul::{Mode, ReadError, Reading, Session, WAIT};
 use super::watch::Watch;
-use crate::clock::Time;
-use crate::jitter;
+use crate::base::clock::Time;
+use crate::base::jitter;
 
 /// Past [`WAIT`] and the sixteenth that Consul adds to it.
 const READ_TIMEOUT: Duration = Duration::from_secs(8);

@@ -13,8 +13,8 @@ use tracing::info;
 
 use super::members::Members;
 use super::names::{IN_USE, Names, is_in_use, last_asked};
-use crate::clock::Time;
-use crate::counters::Tally;
+use crate::base::clock::Time;
+use crate::base::counters::Tally;
 use crate::resolve::{Cause, Dead, Shed, Zone};
 use crate::upstream::Failure;
 use crate::wire::{Dnssec, Name, Question, Type};

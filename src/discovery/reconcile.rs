@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use super::agreement::agrees;
 use super::watch::{View, Watch};
-use crate::clock::Time;
-use crate::jitter;
+use crate::base::clock::Time;
+use crate::base::jitter;
 use crate::resolve::Cause;
 
 /// The safety net: every entry is fetched again this often.

@@ -12,9 +12,9 @@ use tracing::{info, warn};
 use super::consul::{Instance, ReadError, Reading, Registry};
 use super::poll::Poller;
 use super::{Service, reconcile};
+use crate::base::clock::Time;
+use crate::base::counters::Tally;
 use crate::cache::Lease;
-use crate::clock::Time;
-use crate::counters::Tally;
 use crate::resolve::Zone;
 use crate::wire::Name;
 

@@ -11,8 +11,8 @@ use super::Service;
 use super::consul::Registry;
 use super::names::{IN_USE, Names, is_in_use, last_asked};
 use super::watch::{Event, Spellings, Watch, WatchState};
-use crate::clock::Time;
-use crate::counters::Tally;
+use crate::base::clock::Time;
+use crate::base::counters::Tally;
 use crate::resolve::{Shed, Zone};
 use crate::wire::Name;
 

@@ -17,7 +17,7 @@ use tokio::time::timeout;
 
 use super::Connection;
 use super::backlog::Backlog;
-use crate::accept::IDLE_TIMEOUT;
+use crate::base::accept::IDLE_TIMEOUT;
 use crate::wire::DNS_MESSAGE;
 
 const PATH: &str = "/dns-query";

@@ -20,7 +20,7 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 use tracing::debug;
 
-use crate::accept::{self, Closed, Connections, Slot};
+use crate::base::accept::{self, Closed, Connections, Slot};
 use crate::config;
 use crate::resolve::{Client, Resolver};
 

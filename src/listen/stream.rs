@@ -8,7 +8,7 @@ use futures_util::{FutureExt, StreamExt};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
 use super::Connection;
-use crate::accept::Closed;
+use crate::base::accept::Closed;
 use crate::resolve::Client;
 use crate::wire::{put_frame, take_frame};
 

@@ -10,9 +10,9 @@ use futures_util::stream::FuturesUnordered;
 use futures_util::{FutureExt, StreamExt};
 
 use super::Front;
-use crate::accept::is_fatal;
+use crate::base::accept::is_fatal;
+use crate::base::sys::{self, BATCH, Batch, Peer};
 use crate::resolve::Waiter;
-use crate::sys::{self, BATCH, Batch, Peer};
 
 /// Replies are sent early once they come to this much, so that large ones stay in the CPU's cache.
 const FLUSH_LEN: usize = 32 << 10;

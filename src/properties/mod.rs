@@ -98,7 +98,7 @@ fn question_in(packet: &[u8], dnssec: Dnssec) -> Option<Question> {
 
 /// Any body under a right checksum is refused or loaded, and what is loaded can be served, shown
 /// and saved again.
-pub fn snapshot(body: &[u8]) {
+pub fn state_file(body: &[u8]) {
     let file = [body, &crc32fast::hash(body).to_be_bytes()].concat();
     let rig = Rig::answering(Vec::new());
     if rig.restore(&file).is_err() {
@@ -121,7 +121,7 @@ pub fn snapshot(body: &[u8]) {
         assert!(rig.ask(&query, Some(512)).len() <= 512);
     }
     let (saved, entries) = rig.save();
-    let again = Rig::answering(Vec::new()).restore(&saved).expect("our own snapshot loads");
+    let again = Rig::answering(Vec::new()).restore(&saved).expect("our own state file loads");
     assert_eq!(again.entries + again.expired, entries);
 }
 

@@ -8,15 +8,15 @@ use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 use tokio::runtime::{Builder, Runtime};
 
+use crate::base::clock::Clock;
 use crate::cache::Selector;
-use crate::cache::snapshot::{self, Stamp};
-use crate::clock::Clock;
+use crate::cache::state_file::{self, Stamp};
 use crate::config;
 use crate::resolve::{Client, Resolver};
-use crate::upstream::{Dial, Failure, Link, Timing, Transport};
+use crate::upstream::{Channel, Dial, Failure, Timing, Transport};
 use crate::wire::{Request, Response};
 
-/// The zones and upstreams of the snapshot fixture. No name is ever sent to them.
+/// The zones and upstreams of the state file fixture. No name is ever sent to them.
 const CONFIG: &str = r#"
     [[zone]]
     name = "consul"
@@ -79,7 +79,7 @@ impl Rig {
         (file, entries)
     }
 
-    pub fn restore(&self, file: &[u8]) -> Result<snapshot::Loaded, snapshot::Error> {
+    pub fn restore(&self, file: &[u8]) -> Result<state_file::Loaded, state_file::Error> {
         let _context = self.runtime.enter();
         self.resolver.restore(Cursor::new(file), self.stamp())
     }
@@ -93,12 +93,12 @@ impl Rig {
 struct Parrot(Arc<Mutex<Vec<u8>>>);
 
 impl Dial for Parrot {
-    fn links(&self, zone: &config::Zone) -> Result<Vec<Arc<dyn Link>>, config::Error> {
+    fn channels(&self, zone: &config::Zone) -> Result<Vec<Arc<dyn Channel>>, config::Error> {
         Ok(zone.upstreams.iter().map(|_| Arc::new(self.clone()) as _).collect())
     }
 }
 
-impl Link for Parrot {
+impl Channel for Parrot {
     fn exchange(
         self: Arc<Self>,
         request: Request,

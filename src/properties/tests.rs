@@ -135,7 +135,7 @@ proptest! {
     }
 
     #[test]
-    fn any_snapshot_is_loaded_or_refused(
+    fn any_state_file_is_loaded_or_refused(
         body in damaged(answer().prop_map(|(upstream, _)| {
             let rig = Rig::answering(upstream.to_vec().unwrap());
             let question = &upstream.queries[0];
@@ -144,7 +144,7 @@ proptest! {
             file[..file.len() - 4].to_vec()
         }))
     ) {
-        super::snapshot(&body);
+        super::state_file(&body);
     }
 }
 

@@ -7,8 +7,8 @@ use smallvec::SmallVec;
 
 use super::refreshes::Refresh;
 use super::{Routes, Zone, local};
-use crate::cache::{Freshness, Held};
-use crate::clock::Time;
+use crate::base::clock::Time;
+use crate::cache::{EntryRef, Freshness};
 use crate::wire::{Dnssec, NameBuf, NameRef, Question, Type};
 
 /// A chain with more is taken for a loop.
@@ -31,7 +31,7 @@ pub struct Chain<'a> {
 pub struct Link<'a> {
     /// For a name that no zone serves, the zone of the link before it.
     pub zone: &'a Arc<Zone>,
-    pub entry: Held,
+    pub entry: EntryRef,
     pub ttl: u32,
     pub state: State,
 }
@@ -42,7 +42,7 @@ pub enum State {
         prefetch: bool,
     },
     /// Ours, expired: to be served only if a refresh fails or is late.
-    Expired {
+    Stale {
         age: Duration,
     },
     /// Just received, and marked as stale by upstream.
@@ -144,16 +144,19 @@ impl<'a> Chain<'a> {
                 (entry.clone(), entry.stale_ttl(policy, Duration::MAX), State::Relayed)
             }
             (Some((Freshness::Stale { ttl, age }, entry)), None) => {
-                (entry, ttl, State::Expired { age })
+                (entry, ttl, State::Stale { age })
             }
-            (Some((Freshness::Gone, _)) | None, None) => return None,
+            (Some((Freshness::Expired, _)) | None, None) => return None,
         };
         Some(Link { zone, entry, ttl, state })
     }
 }
 
 /// The best that `settled` says of `name`, and whether upstream marked it as stale.
-fn fetched_link<'r>(settled: &'r [Arc<Refresh>], name: NameRef<'_>) -> Option<(&'r Held, bool)> {
+fn fetched_link<'r>(
+    settled: &'r [Arc<Refresh>],
+    name: NameRef<'_>,
+) -> Option<(&'r EntryRef, bool)> {
     let replies = settled.iter().filter_map(|refresh| refresh.outcome.get()?.as_ref().ok());
     let links = replies.filter_map(|fetched| {
         let (_, entry) = fetched.links.iter().find(|(owner, _)| owner.view() == name)?;

@@ -7,7 +7,7 @@ use super::chain::{Asked, Chain, End};
 use super::refreshes::Hold;
 use super::verdict::{Standing, Verdict};
 use super::{Resolver, StaleReason, Zone, local};
-use crate::cache::Held;
+use crate::cache::EntryRef;
 use crate::wire::{Name, Question, Records};
 
 pub struct Explanation {
@@ -22,7 +22,7 @@ pub struct Step {
     pub name: Name,
     pub zone: Option<Arc<Zone>>,
     /// What is held for it, even if that may no longer be served.
-    pub entry: Option<Held>,
+    pub entry: Option<EntryRef>,
     pub last_failure: Option<Hold>,
 }
 

@@ -7,8 +7,8 @@ use tracing::debug;
 use super::interpret::{Fetched, Interpreter};
 use super::refreshes::Refresh;
 use super::{Cause, Zone};
-use crate::cache::{Entry, Freshness, Held, Kind, Ticket};
-use crate::clock::Time;
+use crate::base::clock::Time;
+use crate::cache::{Entry, EntryRef, FlushGeneration, Freshness, Kind};
 use crate::config::Policy;
 use crate::upstream::{Failure, FailureKind, Grade, Terms};
 use crate::wire::Name;
@@ -18,7 +18,7 @@ impl Zone {
         self: Arc<Self>,
         refresh: Arc<Refresh>,
         cause: Cause,
-        ticket: Ticket,
+        ticket: FlushGeneration,
     ) {
         let mut outcome = self.ask(&refresh).await;
         let now = self.clock.now();
@@ -74,7 +74,7 @@ impl Zone {
             };
             let fetched = interpreter.read()?;
             let deletes =
-                |(name, entry): &(Name, Held)| self.would_delete(name, entry, policy, now);
+                |(name, entry): &(Name, EntryRef)| self.would_delete(name, entry, policy, now);
             let grade = match fetched.stale {
                 true => Grade::Stale,
                 false if fetched.links.iter().any(deletes) => Grade::Doubtful,
@@ -87,15 +87,15 @@ impl Zone {
 
     /// Whether `entry` denies something that can still be served.
     fn would_delete(&self, name: &Name, entry: &Entry, policy: &Policy, now: Time) -> bool {
-        let denied = |old: Held| {
+        let denied = |old: EntryRef| {
             (entry.kind == Kind::NxDomain || old.kind == Kind::Alias || old.qtype == entry.qtype)
                 && !old.kind.is_negative()
-                && old.freshness(policy, now) != Freshness::Gone
+                && old.freshness(policy, now) != Freshness::Expired
         };
         entry.kind.is_negative() && self.store.entries_of(name.view()).any(denied)
     }
 
-    fn store_links(&self, fetched: &mut Fetched, ticket: Ticket, now: Time) {
+    fn store_links(&self, fetched: &mut Fetched, ticket: FlushGeneration, now: Time) {
         let config = self.config.load();
         let policy = &config.policy;
         for (name, entry) in &fetched.links[..fetched.own] {
@@ -106,7 +106,7 @@ impl Zone {
                 continue;
             }
             // A watch can vouch for an entry that its TTL would not let us keep.
-            let keep = entry.freshness(policy, now) != Freshness::Gone || config.watch.is_some();
+            let keep = entry.freshness(policy, now) != Freshness::Expired || config.watch.is_some();
             if self.store.put(name, entry, keep, ticket, policy, now) {
                 self.keep_warm(name, entry, policy);
                 if let Some(subscribers) = self.stored.get() {
@@ -115,7 +115,8 @@ impl Zone {
             }
         }
         // A client that came after the flush of a later link may have joined by way of the first.
-        let flushed = |(name, entry): &(Name, Held)| self.store.was_flushed(ticket, name, entry);
+        let flushed =
+            |(name, entry): &(Name, EntryRef)| self.store.was_flushed(ticket, name, entry);
         if let Some(index) = fetched.links.iter().skip(1).position(flushed) {
             fetched.links.truncate(index + 1);
         }

@@ -5,17 +5,17 @@ use smallvec::SmallVec;
 
 use super::chain::MAX_ALIASES;
 use super::{Routes, Zone, local};
-use crate::cache::{Entry, Held, Kind, LastAsked};
-use crate::clock::Time;
+use crate::base::clock::Time;
+use crate::cache::{Entry, EntryRef, Kind, LastAsked};
 use crate::config::Policy;
 use crate::upstream::Failure;
-use crate::wire::{Name, NameRef, Place, Question, Rcode, Record, RecordsBuilder, Response, Type};
+use crate::wire::{Name, NameRef, Question, Rcode, Record, RecordsBuilder, Response, Role, Type};
 
 /// What one reply says.
 #[derive(Debug)]
 pub struct Fetched {
     /// From the name that was asked, for as far as the reply goes and may be believed.
-    pub links: SmallVec<[(Name, Held); 1]>,
+    pub links: SmallVec<[(Name, EntryRef); 1]>,
     /// How many of them are the zone's own. The rest are of names that no zone serves: they
     /// complete this one answer, and are not stored.
     pub own: usize,
@@ -36,7 +36,7 @@ pub struct Interpreter<'a> {
 
 impl Interpreter<'_> {
     pub fn read(&self) -> Result<Fetched, Failure> {
-        let mut links = SmallVec::<[(Name, Held); 1]>::new();
+        let mut links = SmallVec::<[(Name, EntryRef); 1]>::new();
         let mut own = 0;
         let mut next = Some(self.question.name.clone());
         while let Some(name) = next.take().filter(|_| links.len() <= MAX_ALIASES) {
@@ -93,12 +93,12 @@ impl Interpreter<'_> {
         let mut link = Draft::default();
         let agrees = implied.as_ref().is_some_and(|implied| implied.target() == cname.target());
         if let Some(dname) = dname.filter(|dname| agrees && self.may_cite(dname.owner.view())) {
-            link.push(Place::Lead, dname);
-            link.extend(Place::Lead, self.signatures(answer, &dname.owner, Type::DNAME));
+            link.push(Role::Lead, dname);
+            link.extend(Role::Lead, self.signatures(answer, &dname.owner, Type::DNAME));
         }
-        link.push(Place::Member, cname);
-        link.extend(Place::Tail, self.signatures(answer, name, Type::CNAME));
-        link.extend(Place::Authority, self.proofs());
+        link.push(Role::Member, cname);
+        link.extend(Role::Tail, self.signatures(answer, name, Type::CNAME));
+        link.extend(Role::Authority, self.proofs());
         Some(self.entry(Kind::Alias, link))
     }
 
@@ -117,14 +117,14 @@ impl Interpreter<'_> {
         let addresses = self.addresses();
         let members = records.iter().take_while(|record| record.rtype == records[0].rtype).count();
         for member in &records[..members] {
-            link.push(Place::Member, member);
+            link.push(Role::Member, member);
             if let Some(addresses) = member.target().and_then(|target| addresses.get(&target)) {
-                link.extend(Place::Address, addresses.iter().copied());
+                link.extend(Role::Address, addresses.iter().copied());
             }
         }
-        link.extend(Place::Tail, records[members..].iter().copied());
-        link.extend(Place::Tail, self.signatures(answer, name, qtype));
-        link.extend(Place::Authority, self.proofs());
+        link.extend(Role::Tail, records[members..].iter().copied());
+        link.extend(Role::Tail, self.signatures(answer, name, qtype));
+        link.extend(Role::Authority, self.proofs());
         self.entry(Kind::Data, link)
     }
 
@@ -148,9 +148,9 @@ impl Interpreter<'_> {
         let mut link = Draft::default();
         if let Some(soa) = soa {
             let minimum = soa.data.last_chunk().map_or(0, |&field| u32::from_be_bytes(field));
-            link.push(Place::Authority, &Record { ttl: soa.ttl.min(minimum), ..soa.clone() });
-            link.extend(Place::Authority, self.signatures(authority, &soa.owner, Type::SOA));
-            link.extend(Place::Authority, self.proofs());
+            link.push(Role::Authority, &Record { ttl: soa.ttl.min(minimum), ..soa.clone() });
+            link.extend(Role::Authority, self.signatures(authority, &soa.owner, Type::SOA));
+            link.extend(Role::Authority, self.proofs());
         }
         Ok(Some(self.entry(kind, link)))
     }
@@ -245,16 +245,16 @@ struct Draft {
 }
 
 impl Draft {
-    fn push(&mut self, place: Place, record: &Record) {
-        if place == Place::Address && self.records.len() > MAX_LINK_LEN {
+    fn push(&mut self, role: Role, record: &Record) {
+        if role == Role::Address && self.records.len() > MAX_LINK_LEN {
             return;
         }
-        self.records.push(place, record.owner.view(), record.rtype, &record.data);
+        self.records.push(role, record.owner.view(), record.rtype, &record.data);
         self.ttl = Some(self.ttl.map_or(record.ttl, |ttl| ttl.min(record.ttl)));
     }
 
-    fn extend<'r>(&mut self, place: Place, records: impl Iterator<Item = &'r Record>) {
-        records.for_each(|record| self.push(place, record));
+    fn extend<'r>(&mut self, role: Role, records: impl Iterator<Item = &'r Record>) {
+        records.for_each(|record| self.push(role, record));
     }
 }
 

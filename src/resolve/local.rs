@@ -3,9 +3,9 @@
 use std::net::{Ipv4Addr, Ipv6Addr};
 use std::sync::LazyLock;
 
-use crate::cache::{Entry, Held, Kind, LastAsked};
-use crate::clock::Time;
-use crate::wire::{Dnssec, Name, NameRef, Place, RecordsBuilder, Type};
+use crate::base::clock::Time;
+use crate::cache::{Entry, EntryRef, Kind, LastAsked};
+use crate::wire::{Dnssec, Name, NameRef, RecordsBuilder, Role, Type};
 
 const LOCALHOST: &[u8] = b"\x09localhost\0";
 pub const TTL: u32 = 3600;
@@ -14,11 +14,11 @@ pub fn is_local(name: NameRef<'_>) -> bool {
     name.bytes().ends_with(LOCALHOST) && name.suffixes().any(|suffix| suffix.bytes() == LOCALHOST)
 }
 
-pub fn answer(qtype: Type) -> Held {
-    static A: LazyLock<Held> = LazyLock::new(|| entry(Type::A, &Ipv4Addr::LOCALHOST.octets()));
-    static AAAA: LazyLock<Held> =
+pub fn answer(qtype: Type) -> EntryRef {
+    static A: LazyLock<EntryRef> = LazyLock::new(|| entry(Type::A, &Ipv4Addr::LOCALHOST.octets()));
+    static AAAA: LazyLock<EntryRef> =
         LazyLock::new(|| entry(Type::AAAA, &Ipv6Addr::LOCALHOST.octets()));
-    static NONE: LazyLock<Held> = LazyLock::new(|| {
+    static NONE: LazyLock<EntryRef> = LazyLock::new(|| {
         let timers = [1, TTL, TTL, TTL, TTL].map(u32::to_be_bytes);
         entry(Type::SOA, &[LOCALHOST, LOCALHOST, timers.as_flattened()].concat())
     });
@@ -29,15 +29,15 @@ pub fn answer(qtype: Type) -> Held {
     }
 }
 
-fn entry(rtype: Type, data: &[u8]) -> Held {
-    let (kind, place) = match rtype {
-        Type::SOA => (Kind::NoData, Place::Authority),
-        _ => (Kind::Data, Place::Member),
+fn entry(rtype: Type, data: &[u8]) -> EntryRef {
+    let (kind, role) = match rtype {
+        Type::SOA => (Kind::NoData, Role::Authority),
+        _ => (Kind::Data, Role::Member),
     };
     let owner: Name = Name::from_wire(LOCALHOST).expect("the constant is a name");
     let mut records = RecordsBuilder::default();
-    records.push(place, owner.view(), rtype, data);
-    Held::from(Entry {
+    records.push(role, owner.view(), rtype, data);
+    EntryRef::from(Entry {
         kind,
         qtype: rtype,
         dnssec: Dnssec::default(),

@@ -12,9 +12,9 @@ use super::chain::{Asked, Chain, MAX_ALIASES, State};
 use super::verdict::Verdict;
 use super::waiter::Progress;
 use super::{Cause, Outcome, Resolver, StaleReason, Unresolved, Waiter, local, rotation};
+use crate::base::clock::Time;
 use crate::cache::Kind;
-use crate::clock::Time;
-use crate::wire::{self, NameBuf, Note, Query, Rcode, Reply};
+use crate::wire::{self, ExtendedError, NameBuf, Query, Rcode, Reply};
 
 /// What a transport knows of whoever is asking.
 #[derive(Debug, Clone, Copy)]
@@ -64,8 +64,10 @@ impl Resolver {
         let query = exchange.query;
         let name = NameBuf::from_wire(&query.question)?;
         if local::is_local(name.view()) {
-            let chain =
-                [wire::Link { records: &local::answer(query.qtype).records, ttl: local::TTL }];
+            let chain = [wire::TimedRecords {
+                records: &local::answer(query.qtype).records,
+                ttl: local::TTL,
+            }];
             self.unresolved.count(Unresolved::Localhost);
             let reply = Reply { chain: &chain, ..Reply::empty(Rcode::NOERROR, None) };
             exchange.reply(&reply, Unresolved::Localhost.into());
@@ -131,14 +133,18 @@ impl Resolver {
         let mut links = SmallVec::<[_; MAX_ALIASES + 1]>::new();
         let (mut kind, mut authentic) = (Kind::Data, stale.is_none() && edited.is_none());
         for link in &chain.links {
-            links.push(wire::Link { records: &link.entry.records, ttl: link.ttl });
+            links.push(wire::TimedRecords { records: &link.entry.records, ttl: link.ttl });
             kind = link.entry.kind;
             authentic &= link.entry.authentic;
         }
         if let (Some(edited), Some(last)) = (&edited, links.last_mut()) {
             last.records = edited;
         }
-        let code = if kind == Kind::NxDomain { Note::STALE_NXDOMAIN } else { Note::STALE };
+        let code = if kind == Kind::NxDomain {
+            ExtendedError::STALE_NXDOMAIN
+        } else {
+            ExtendedError::STALE
+        };
         let Asked { name, qtype, .. } = chain.asked;
         let reply = Reply {
             rcode: kind.rcode(),
@@ -146,7 +152,7 @@ impl Resolver {
             // By transport too, or those who ask again over TCP would get every other turn.
             turn: rotation::next_turn((name, qtype, exchange.client.max_datagram.is_some())),
             authentic,
-            note: stale.map(|age| Note { code, text: age }),
+            note: stale.map(|age| ExtendedError { code, text: age }),
         };
         exchange.reply(&reply, outcome.into());
     }
@@ -209,7 +215,7 @@ struct Age(Option<Duration>);
 impl Age {
     fn of(chain: &Chain<'_>) -> Self {
         let ages = chain.links.iter().filter_map(|link| match link.state {
-            State::Expired { age } => Some(age),
+            State::Stale { age } => Some(age),
             _ => None,
         });
         Self(ages.max())

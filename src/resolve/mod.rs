@@ -21,10 +21,10 @@ use std::sync::Arc;
 use arc_swap::ArcSwap;
 use parking_lot::Mutex;
 
-use crate::cache::{Selector, snapshot};
-use crate::clock::Clock;
+use crate::base::clock::Clock;
+use crate::base::counters::Tally;
+use crate::cache::{Selector, state_file};
 use crate::config::{self, Config};
-use crate::counters::Tally;
 use crate::upstream::Dial;
 
 pub use explain::{Explanation, Prospect};
@@ -70,17 +70,17 @@ impl Resolver {
     /// keeps its upstreams. This can take as long as copying the cache; queries go on meanwhile.
     pub fn configure(&self, config: &Config, network: &dyn Dial) -> Result<(), config::Error> {
         let _turn = self.reconfiguring.lock();
-        let links = config.zones.iter().map(|zone| network.links(zone));
-        let links = links.collect::<Result<Vec<_>, _>>()?;
+        let channels = config.zones.iter().map(|zone| network.channels(zone));
+        let channels = channels.collect::<Result<Vec<_>, _>>()?;
         let old = self.routes();
-        let zones = config.zones.iter().zip(links).zip(routes::shares(config));
-        let zones = zones.map(|((settings, links), bytes)| {
+        let zones = config.zones.iter().zip(channels).zip(routes::shares(config));
+        let zones = zones.map(|((settings, channels), bytes)| {
             match old.zones().iter().find(|zone| zone.can_become(settings)) {
                 Some(zone) => {
-                    zone.reconfigure(settings, links, bytes);
+                    zone.reconfigure(settings, channels, bytes);
                     zone.clone()
                 }
-                None => Zone::start(settings, links, bytes, &self.routes, &self.clock),
+                None => Zone::start(settings, channels, bytes, &self.routes, &self.clock),
             }
         });
         let new = Arc::new(Routes::new(zones.collect()));
@@ -119,19 +119,19 @@ impl Resolver {
     pub fn save(
         &self,
         out: &mut impl std::io::Write,
-        stamp: snapshot::Stamp,
+        stamp: state_file::Stamp,
     ) -> std::io::Result<usize> {
-        self.routes().with_snapshot_zones(|zones| snapshot::write(out, zones, stamp))
+        self.routes().with_stores(|zones| state_file::write(out, zones, stamp))
     }
 
     pub fn restore(
         &self,
         file: impl std::io::Read + std::io::Seek,
-        stamp: snapshot::Stamp,
-    ) -> Result<snapshot::Loaded, snapshot::Error> {
+        stamp: state_file::Stamp,
+    ) -> Result<state_file::Loaded, state_file::Error> {
         let routes = self.routes();
-        let loaded = routes.with_snapshot_zones(|zones| {
-            snapshot::read(file, zones, |name| routes.index_for(name), stamp)
+        let loaded = routes.with_stores(|zones| {
+            state_file::read(file, zones, |name| routes.index_for(name), stamp)
         });
         routes.zones().iter().for_each(|zone| zone.rewarm());
         loaded

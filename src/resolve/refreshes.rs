@@ -10,8 +10,8 @@ use tokio::sync::SetOnce;
 
 use super::interpret::Fetched;
 use super::{Shed, Zone};
+use crate::base::clock::Time;
 use crate::cache::{Entry, Freshness, Selector};
-use crate::clock::Time;
 use crate::upstream::Failure;
 use crate::wire::{Name, Question};
 

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use foldhash::HashMap;
 
 use super::Zone;
-use crate::cache::snapshot;
+use crate::cache::state_file;
 use crate::config::{self, Config};
 use crate::wire::{Name, NameRef};
 
@@ -53,10 +53,10 @@ impl Routes {
         self.zone_for(name).is_some_and(|found| found.name == zone.name)
     }
 
-    pub(super) fn with_snapshot_zones<T>(&self, run: impl FnOnce(&[snapshot::Zone<'_>]) -> T) -> T {
+    pub(super) fn with_stores<T>(&self, run: impl FnOnce(&[state_file::Zone<'_>]) -> T) -> T {
         let configs: Vec<_> = self.zones.iter().map(|zone| zone.config()).collect();
         let zones = self.zones.iter().zip(&configs);
-        let zones = zones.map(|(zone, config)| snapshot::Zone { config, store: &zone.store });
+        let zones = zones.map(|(zone, config)| state_file::Zone { config, store: &zone.store });
         run(&zones.collect::<Vec<_>>())
     }
 }

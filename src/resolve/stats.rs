@@ -8,10 +8,10 @@ use strum::{IntoStaticStr, VariantArray};
 use tracing::{info, warn};
 
 use super::Cause;
-use crate::clock::Time;
-use crate::counters::{Histogram, Tally};
+use crate::base::clock::Time;
+use crate::base::counters::{Histogram, Tally};
 use crate::upstream::FailureKind;
-use crate::wire::{Name, Note, Question, Rcode, Rejection};
+use crate::wire::{ExtendedError, Name, Question, Rcode, Rejection};
 
 /// Bucket bounds, in milliseconds.
 const LATENCIES: &[u64] = &[0, 1, 5, 10, 25, 50, 100, 250, 500, 600, 1000, 2000, 4000, 10_000];
@@ -119,19 +119,23 @@ impl From<Rejection> for Unresolved {
 }
 
 impl Unresolved {
-    pub(super) fn reply(self) -> (Rcode, Option<Note<'static>>) {
-        let refused = |code, text| (Rcode::REFUSED, Some(Note { code, text }));
+    pub(super) fn reply(self) -> (Rcode, Option<ExtendedError<'static>>) {
+        let refused = |code, text| (Rcode::REFUSED, Some(ExtendedError { code, text }));
         match self {
             Self::Localhost | Self::Ignored => (Rcode::NOERROR, None),
             Self::Malformed => (Rcode::FORMERR, None),
             Self::Opcode => (Rcode::NOTIMP, None),
             Self::EdnsVersion => (Rcode::BADVERS, None),
             // No text: a reply to a stranger should be little larger than the query.
-            Self::Denied => refused(Note::PROHIBITED, &""),
-            Self::Unsupported => refused(Note::NOT_SUPPORTED, &""),
-            Self::Unrouted => refused(Note::NOT_AUTHORITATIVE, &"no zone serves this name"),
-            Self::NotCached => refused(Note::NOT_AUTHORITATIVE, &"not cached, and RD is clear"),
-            Self::Loop => refused(Note::OTHER, &"forwarding loop"),
+            Self::Denied => refused(ExtendedError::PROHIBITED, &""),
+            Self::Unsupported => refused(ExtendedError::NOT_SUPPORTED, &""),
+            Self::Unrouted => {
+                refused(ExtendedError::NOT_AUTHORITATIVE, &"no zone serves this name")
+            }
+            Self::NotCached => {
+                refused(ExtendedError::NOT_AUTHORITATIVE, &"not cached, and RD is clear")
+            }
+            Self::Loop => refused(ExtendedError::OTHER, &"forwarding loop"),
         }
     }
 }

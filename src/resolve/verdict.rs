@@ -7,9 +7,9 @@ use std::time::Duration;
 use super::chain::{Chain, End, MAX_ALIASES, State};
 use super::refreshes::Refusal;
 use super::{Cause, StaleReason, Zone};
-use crate::clock::Time;
+use crate::base::clock::Time;
 use crate::upstream::Failure;
-use crate::wire::{Note, Question};
+use crate::wire::{ExtendedError, Question};
 
 /// How long a client with nothing to fall back on waits. Stubs give up after 5 s.
 const PATIENCE: Duration = Duration::from_millis(3500);
@@ -54,7 +54,7 @@ impl Chain<'_> {
             let reason = match link.state {
                 State::Fresh { .. } => continue,
                 State::Relayed => StaleReason::Upstream,
-                State::Expired { .. } => {
+                State::Stale { .. } => {
                     let down = link.zone.upstreams.all_down(now);
                     let cause = if down { Cause::Outage } else { Cause::Expiry };
                     let standing = refresh(link.zone, self.question(index), cause);
@@ -108,13 +108,13 @@ impl Chain<'_> {
 }
 
 impl Fault {
-    pub fn note(&self) -> Note<'_> {
+    pub fn note(&self) -> ExtendedError<'_> {
         let code = match self {
-            Self::Upstream(refusal) if refusal.held => Note::CACHED_ERROR,
+            Self::Upstream(refusal) if refusal.held => ExtendedError::CACHED_ERROR,
             Self::Upstream(refusal) => refusal.failure.code(),
-            Self::Unrouted | Self::TooLong => Note::OTHER,
+            Self::Unrouted | Self::TooLong => ExtendedError::OTHER,
         };
-        Note { code, text: self }
+        ExtendedError { code, text: self }
     }
 }
 

@@ -8,7 +8,7 @@ use foldhash::{HashMap, HashSet};
 
 use super::Resolver;
 use super::chain::{Chain, State};
-use crate::clock::Time;
+use crate::base::clock::Time;
 use crate::config::Probe;
 use crate::wire::{Member, Name, Records};
 

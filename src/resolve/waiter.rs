@@ -11,7 +11,7 @@ use super::lookup::Exchange;
 use super::refreshes::{Refresh, Refusal};
 use super::verdict::{Standing, Verdict};
 use super::{Cause, Client, Resolver, Shed, Zone};
-use crate::clock::Time;
+use crate::base::clock::Time;
 use crate::upstream::Failure;
 use crate::wire::{Query, Question};
 

@@ -11,8 +11,8 @@ use tokio::sync::Notify;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::{Cause, Shed, Zone};
+use crate::base::clock::Time;
 use crate::cache::{Entry, Freshness, Kind};
-use crate::clock::Time;
 use crate::config::Policy;
 use crate::wire::{Name, Question};
 
@@ -118,7 +118,7 @@ impl Zone {
         if now < due {
             self.schedule(question, due);
         } else if now < entry.last_asked.get() + policy.keep_warm
-            && entry.freshness(policy, now) != Freshness::Gone
+            && entry.freshness(policy, now) != Freshness::Expired
         {
             // A success moves this; after a failure it brings the next try.
             self.schedule(

@@ -9,10 +9,10 @@ use tokio::sync::{Semaphore, broadcast};
 use super::refreshes::Refreshes;
 use super::warm::Warm;
 use super::{Dead, Routes, Stats};
+use crate::base::clock::Clock;
 use crate::cache::{Freshness, Selector, Store};
-use crate::clock::Clock;
 use crate::config::{self, ClientTimeout, Policy, Probe};
-use crate::upstream::{Link, Upstreams};
+use crate::upstream::{Channel, Upstreams};
 use crate::wire::Name;
 
 /// Clients of one zone that may wait for upstream at once.
@@ -39,7 +39,7 @@ pub struct Zone {
 impl Zone {
     pub(super) fn start(
         config: &config::Zone,
-        links: Vec<Arc<dyn Link>>,
+        channels: Vec<Arc<dyn Channel>>,
         bytes: u64,
         routes: &Arc<ArcSwap<Routes>>,
         clock: &Clock,
@@ -47,7 +47,7 @@ impl Zone {
         Arc::new_cyclic(|zone| Self {
             name: Name::from(&config.name),
             store: Store::new(bytes, config.policy.discovery),
-            upstreams: Upstreams::new(config, links, clock.clone()),
+            upstreams: Upstreams::new(config, channels, clock.clone()),
             stats: Stats::default(),
             dead: ArcSwapOption::empty(),
             clock: clock.clone(),
@@ -109,12 +109,17 @@ impl Zone {
             && old.upstreams.iter().all(|upstream| new.upstreams.contains(upstream))
     }
 
-    pub(super) fn reconfigure(&self, new: &config::Zone, links: Vec<Arc<dyn Link>>, bytes: u64) {
-        self.upstreams.relink(new.upstreams.iter().zip(links));
+    pub(super) fn reconfigure(
+        &self,
+        new: &config::Zone,
+        channels: Vec<Arc<dyn Channel>>,
+        bytes: u64,
+    ) {
+        self.upstreams.set_channel(new.upstreams.iter().zip(channels));
         let (old, now) = (self.config(), self.clock.now());
         if old.policy != new.policy {
             // A longer window applies to what can still be served, and revives nothing.
-            self.store.remove(|_, entry| entry.freshness(&old.policy, now) == Freshness::Gone);
+            self.store.remove(|_, entry| entry.freshness(&old.policy, now) == Freshness::Expired);
         }
         // Entries name their source by its place in the list, so the list keeps its order.
         let upstreams = old.upstreams.clone();

@@ -21,7 +21,7 @@ use tokio::sync::Semaphore;
 use super::Failure;
 use super::dialer::Broken;
 use super::mux::{Mux, Pending, Table};
-use crate::sys::{self, Batch, Peer};
+use crate::base::sys::{self, Batch, Peer};
 use crate::wire::{self, Request, Response, take_frame};
 
 /// Load is heavy from this many sends in one [`LOAD_WINDOW`].

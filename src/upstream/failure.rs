@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use strum::{EnumDiscriminants, IntoStaticStr, VariantArray};
 
-use crate::wire::{Note, Rcode};
+use crate::wire::{ExtendedError, Rcode};
 
 #[derive(Debug, Clone, PartialEq, thiserror::Error, EnumDiscriminants)]
 #[strum_discriminants(name(FailureKind), derive(VariantArray, IntoStaticStr))]
@@ -43,9 +43,9 @@ impl Failure {
     /// The Extended DNS Error code.
     pub fn code(&self) -> u16 {
         match self {
-            Self::Timeout => Note::NO_REACHABLE_AUTHORITY,
-            Self::Loop | Self::Overloaded | Self::Stale => Note::OTHER,
-            _ => Note::NETWORK_ERROR,
+            Self::Timeout => ExtendedError::NO_REACHABLE_AUTHORITY,
+            Self::Loop | Self::Overloaded | Self::Stale => ExtendedError::OTHER,
+            _ => ExtendedError::NETWORK_ERROR,
         }
     }
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use crate::clock::Time;
+use crate::base::clock::Time;
 
 /// An upstream that has owed a reply for this long, and sent none of any kind, is down.
 const DOWN_AFTER: Duration = Duration::from_secs(2);

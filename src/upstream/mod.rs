@@ -18,7 +18,7 @@ use std::time::Duration;
 use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 
-use crate::clock::{Clock, Time};
+use crate::base::clock::{Clock, Time};
 use crate::config;
 use crate::wire::{Name, NameRef, Request, Response};
 
@@ -28,7 +28,7 @@ pub use race::{Grade, Terms};
 pub use server::Server;
 
 /// The way to one upstream. Tests put a simulated one here.
-pub trait Link: Send + Sync {
+pub trait Channel: Send + Sync {
     /// Sends `request` once and waits for its reply for as long as the future is kept.
     fn exchange(
         self: Arc<Self>,
@@ -38,9 +38,9 @@ pub trait Link: Send + Sync {
     ) -> BoxFuture<'static, Result<Response, Failure>>;
 }
 
-/// Makes the links to a zone's upstreams, in their order.
+/// Makes the channels to a zone's upstreams, in their order.
 pub trait Dial {
-    fn links(&self, zone: &config::Zone) -> Result<Vec<Arc<dyn Link>>, config::Error>;
+    fn channels(&self, zone: &config::Zone) -> Result<Vec<Arc<dyn Channel>>, config::Error>;
 }
 
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -70,10 +70,10 @@ pub struct Upstreams {
 const LATENCY_SAMPLES: usize = 64;
 
 impl Upstreams {
-    pub fn new(zone: &config::Zone, links: Vec<Arc<dyn Link>>, clock: Clock) -> Self {
+    pub fn new(zone: &config::Zone, channels: Vec<Arc<dyn Channel>>, clock: Clock) -> Self {
         let name = Name::from(&zone.name);
-        let servers = zone.upstreams.iter().zip(links).map(|(upstream, link)| {
-            Arc::new(Server::new(name.clone(), upstream.clone(), link, clock.clone()))
+        let servers = zone.upstreams.iter().zip(channels).map(|(upstream, channel)| {
+            Arc::new(Server::new(name.clone(), upstream.clone(), channel, clock.clone()))
         });
         Self { servers: servers.collect(), latencies: Mutex::default(), clock }
     }
@@ -82,11 +82,14 @@ impl Upstreams {
         &self.servers
     }
 
-    /// Uses `links` from now on, as after certificates were read again.
-    pub fn relink<'a>(&self, links: impl Iterator<Item = (&'a config::Upstream, Arc<dyn Link>)>) {
-        for (upstream, link) in links {
+    /// Uses `channels` from now on, as after certificates were read again.
+    pub fn set_channel<'a>(
+        &self,
+        channels: impl Iterator<Item = (&'a config::Upstream, Arc<dyn Channel>)>,
+    ) {
+        for (upstream, channel) in channels {
             if let Some(server) = self.servers.iter().find(|server| server.upstream == *upstream) {
-                server.relink(link);
+                server.set_channel(channel);
             }
         }
     }

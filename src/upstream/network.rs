@@ -1,4 +1,4 @@
-//! Links over real sockets.
+//! Channels over real sockets.
 
 use std::io;
 use std::net::SocketAddr;
@@ -14,7 +14,7 @@ use tokio_util::either::Either;
 
 use super::datagram::Datagrams;
 use super::dialer::Dialer;
-use super::{Dial, Failure, Link, Timing, Transport};
+use super::{Channel, Dial, Failure, Timing, Transport};
 use crate::config::{self, Protocol};
 use crate::wire::{Request, Response};
 
@@ -34,12 +34,12 @@ impl Network {
 }
 
 impl Dial for Network {
-    fn links(&self, zone: &config::Zone) -> Result<Vec<Arc<dyn Link>>, config::Error> {
+    fn channels(&self, zone: &config::Zone) -> Result<Vec<Arc<dyn Channel>>, config::Error> {
         let sockets = match zone.policy.discovery {
             true => &self.discovery_sockets,
             false => &self.other_sockets,
         };
-        let link = |upstream: &config::Upstream| -> Result<Arc<dyn Link>, config::Error> {
+        let channel = |upstream: &config::Upstream| -> Result<Arc<dyn Channel>, config::Error> {
             let (name, alpn): (_, &[u8]) = match &upstream.protocol {
                 Protocol::Udp | Protocol::Tcp => (None, b""),
                 Protocol::Tls { name } => (Some(name.as_str()), b"dot"),
@@ -51,7 +51,7 @@ impl Dial for Network {
                 dialer: Dialer::new(connector, upstream.protocol.clone()),
             }))
         };
-        zone.upstreams.iter().map(link).collect()
+        zone.upstreams.iter().map(channel).collect()
     }
 }
 
@@ -60,7 +60,7 @@ struct Sockets {
     dialer: Dialer,
 }
 
-impl Link for Sockets {
+impl Channel for Sockets {
     fn exchange(
         self: Arc<Self>,
         request: Request,

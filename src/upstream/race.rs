@@ -8,7 +8,7 @@ use futures_util::stream::FuturesUnordered;
 use smallvec::SmallVec;
 
 use super::{Failure, Server, Transport, Upstreams};
-use crate::clock::Time;
+use crate::base::clock::Time;
 use crate::wire::{ADVERTISED_SIZE, Question, Rcode, Request, Response};
 
 /// For each server and transport (RFC 9520 3.1).

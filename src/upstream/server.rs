@@ -10,10 +10,10 @@ use parking_lot::Mutex;
 use tracing::{info, warn};
 
 use super::health::Health;
-use super::{Failure, Link, Timing, Transport};
-use crate::clock::{Clock, Time};
+use super::{Channel, Failure, Timing, Transport};
+use crate::base::clock::{Clock, Time};
+use crate::base::jitter;
 use crate::config::{Protocol, Upstream};
-use crate::jitter;
 use crate::wire::{Dnssec, Name, NameRef, Question, Request, Response, Type};
 
 /// How long a send goes unanswered before the first probe.
@@ -35,7 +35,7 @@ pub struct Server {
 }
 
 struct State {
-    link: Arc<dyn Link>,
+    channel: Arc<dyn Channel>,
     probing: bool,
     probed: Time,
     looped: Time,
@@ -44,7 +44,12 @@ struct State {
 }
 
 impl Server {
-    pub(super) fn new(zone: Name, upstream: Upstream, link: Arc<dyn Link>, clock: Clock) -> Self {
+    pub(super) fn new(
+        zone: Name,
+        upstream: Upstream,
+        channel: Arc<dyn Channel>,
+        clock: Clock,
+    ) -> Self {
         let label = format!("holdfast-probe-{:016x}", rand::random::<u64>());
         Self {
             upstream,
@@ -52,7 +57,7 @@ impl Server {
             probe_name: zone.child(label.as_bytes()),
             zone,
             state: Mutex::new(State {
-                link,
+                channel,
                 probing: false,
                 probed: Time::LONG_AGO,
                 looped: Time::LONG_AGO,
@@ -67,8 +72,8 @@ impl Server {
         self.state.lock().complaint.clone().map(|(cause, _)| cause)
     }
 
-    pub(super) fn relink(&self, link: Arc<dyn Link>) {
-        self.state.lock().link = link;
+    pub(super) fn set_channel(&self, channel: Arc<dyn Channel>) {
+        self.state.lock().channel = channel;
     }
 
     pub(super) fn first_transport(&self) -> Transport {
@@ -87,8 +92,8 @@ impl Server {
     ) -> Result<Response, Failure> {
         // A little under the delay, so that a resend never follows its original into a dead connection.
         let patience = self.health.resend_delay() - Duration::from_millis(50);
-        let (link, sent) = (self.state.lock().link.clone(), self.clock.now());
-        let result = link.exchange(request, transport, Timing { patience, unanswered }).await;
+        let (channel, sent) = (self.state.lock().channel.clone(), self.clock.now());
+        let result = channel.exchange(request, transport, Timing { patience, unanswered }).await;
         match &result {
             Err(Failure::Unreachable(cause)) => self.unreachable(cause, transport, sent),
             Err(Failure::Overloaded) => {}

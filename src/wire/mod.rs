@@ -10,8 +10,8 @@ mod upstream;
 pub use codes::{Rcode, Type};
 pub use name::{Name, NameBuf, NameRef};
 pub use query::{Dnssec, Query, Question, Rejection};
-pub use records::{Member, Place, Records, RecordsBuilder};
-pub use reply::{Link, Note, Reply};
+pub use records::{Member, Records, RecordsBuilder, Role};
+pub use reply::{ExtendedError, Reply, TimedRecords};
 pub use upstream::{ADVERTISED_SIZE, Record, Request, Response, Unusable};
 
 /// The media type of DNS over HTTPS (RFC 8484 6).

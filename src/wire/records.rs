@@ -1,7 +1,7 @@
 //! The records of one cache entry, packed so that a reply is written without decoding them.
 //!
-//! Each record is its [`Place`] (one byte), its owner if the place has one, then its type, data
-//! length and data as on the wire, with no name compressed. Snapshots store these bytes.
+//! Each record is its [`Role`] (one byte), its owner if the role has one, then its type, data
+//! length and data as on the wire, with no name compressed. State files store these bytes.
 
 use std::net::IpAddr;
 
@@ -16,7 +16,7 @@ use super::{Name, NameRef, Type, name, put_words, take_sized, take_u16};
 /// Where a record goes in a reply. Records are packed in this order, each address after its SRV.
 #[derive(Debug, Clone, Copy, PartialEq, PartialOrd, FromRepr)]
 #[repr(u8)]
-pub enum Place {
+pub enum Role {
     /// A DNAME or its signature, ahead of the CNAME it implies. Has an owner.
     Lead = 0,
     /// One of the RRset that rotates.
@@ -29,7 +29,7 @@ pub enum Place {
     Authority = 4,
 }
 
-impl Place {
+impl Role {
     fn has_owner(self) -> bool {
         matches!(self, Self::Lead | Self::Authority)
     }
@@ -48,8 +48,8 @@ impl Clone for Records {
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub struct Packed<'a> {
-    pub place: Place,
-    /// Empty where the place implies it.
+    pub role: Role,
+    /// Empty where the role implies it.
     pub owner: &'a [u8],
     pub rtype: Type,
     pub data: &'a [u8],
@@ -72,14 +72,14 @@ impl Records {
     /// Checks bytes that came from [`Self::bytes`] by way of a file.
     pub fn from_bytes(bytes: &[u8]) -> Option<Self> {
         let mut records = Iter(bytes);
-        let mut last = Place::Lead;
+        let mut last = Role::Lead;
         while !records.0.is_empty() {
-            let place = match records.next()?.place {
-                Place::Address if last == Place::Member => last,
-                Place::Address => return None,
+            let role = match records.next()?.role {
+                Role::Address if last == Role::Member => last,
+                Role::Address => return None,
                 other => other,
             };
-            last = (last <= place).then_some(place)?;
+            last = (last <= role).then_some(role)?;
         }
         Some(Self(SmallVec::from_slice(bytes)))
     }
@@ -117,9 +117,9 @@ impl Records {
         let (mut records, mut keeping) = (self.iter(), true);
         while let Some(record) = records.next() {
             let after = records.clone();
-            keeping = match record.place {
-                Place::Member => keep(&Member { record, after }),
-                Place::Address => keeping,
+            keeping = match record.role {
+                Role::Member => keep(&Member { record, after }),
+                Role::Address => keeping,
                 _ => true,
             };
             if keeping {
@@ -134,8 +134,7 @@ impl Records {
     pub(super) fn rotated(&self, turn: u32) -> [Iter<'_>; 4] {
         let mut rest = self.iter();
         let addresses = rest.take_ipv4_members();
-        if !addresses.is_empty()
-            && rest.clone().next().is_none_or(|next| next.place > Place::Address)
+        if !addresses.is_empty() && rest.clone().next().is_none_or(|next| next.role > Role::Address)
         {
             let (before, from_first) = addresses.split_at(pick(turn, addresses.len()));
             return [&[], from_first.as_flattened(), before.as_flattened(), rest.0].map(Iter);
@@ -144,11 +143,11 @@ impl Records {
         let (mut start, mut end) = (0, 0);
         while let Some(record) = records.next() {
             let offset = self.0.len() - records.0.len();
-            match record.place {
-                Place::Lead => start = offset,
-                Place::Member => members += 1,
-                Place::Address => {}
-                Place::Tail | Place::Authority => break,
+            match record.role {
+                Role::Lead => start = offset,
+                Role::Member => members += 1,
+                Role::Address => {}
+                Role::Tail | Role::Authority => break,
             }
             end = offset;
         }
@@ -156,8 +155,8 @@ impl Records {
         let first = pick(turn, members);
         let mut from_first = Iter(set);
         let mut passed = 0;
-        while let Some(&place) = from_first.0.first() {
-            passed += usize::from(place == Place::Member as u8);
+        while let Some(&role) = from_first.0.first() {
+            passed += usize::from(role == Role::Member as u8);
             if passed > first || from_first.next().is_none() {
                 break;
             }
@@ -194,7 +193,7 @@ impl<'a> Member<'a> {
     }
 
     pub(super) fn attached(&self) -> impl Iterator<Item = Packed<'a>> + use<'a> {
-        self.after.clone().take_while(|record| record.place == Place::Address)
+        self.after.clone().take_while(|record| record.role == Role::Address)
     }
 }
 
@@ -229,7 +228,7 @@ impl<'a> Iter<'a> {
     /// Takes the A members that come next, each with its address in its last four bytes. Large
     /// sets are nearly always these, and their fixed size spares a walk from record to record.
     pub(super) fn take_ipv4_members(&mut self) -> &'a [[u8; 9]] {
-        const HEAD: [u8; 5] = [Place::Member as u8, 0, Type::A.0 as u8, 0, 4];
+        const HEAD: [u8; 5] = [Role::Member as u8, 0, Type::A.0 as u8, 0, 4];
         let (records, _) = self.0.as_chunks();
         let members = &records[..records.iter().take_while(|record| record[..5] == HEAD).count()];
         self.0 = &self.0[size_of_val(members)..];
@@ -238,7 +237,7 @@ impl<'a> Iter<'a> {
 
     pub(super) fn members(mut self) -> impl Iterator<Item = Member<'a>> {
         std::iter::from_fn(move || {
-            let record = self.find(|record| record.place == Place::Member)?;
+            let record = self.find(|record| record.role == Role::Member)?;
             let after = self.clone();
             Some(Member { record, after })
         })
@@ -251,10 +250,10 @@ impl<'a> Iterator for Iter<'a> {
     #[inline]
     fn next(&mut self) -> Option<Packed<'a>> {
         let tag = *self.0.split_off_first()?;
-        let place = Place::from_repr(tag & !REPEATED)?;
+        let role = Role::from_repr(tag & !REPEATED)?;
         Some(Packed {
-            place,
-            owner: if place.has_owner() { name::take(&mut self.0)? } else { &[] },
+            role,
+            owner: if role.has_owner() { name::take(&mut self.0)? } else { &[] },
             rtype: Type(take_u16(&mut self.0)?),
             data: take_sized(&mut self.0)?,
             repeated: tag & REPEATED != 0,
@@ -262,7 +261,7 @@ impl<'a> Iterator for Iter<'a> {
     }
 }
 
-/// Packs records, which must come in the order of their places.
+/// Packs records, which must come in the order of their roles.
 #[derive(Default)]
 pub struct RecordsBuilder {
     bytes: Vec<u8>,
@@ -272,10 +271,10 @@ pub struct RecordsBuilder {
 
 impl RecordsBuilder {
     /// `data` is at most 65,535 bytes, as any that was read from a message is.
-    pub fn push(&mut self, place: Place, owner: NameRef<'_>, rtype: Type, data: &[u8]) {
+    pub fn push(&mut self, role: Role, owner: NameRef<'_>, rtype: Type, data: &[u8]) {
         self.push_packed(Packed {
-            place,
-            owner: if place.has_owner() { owner.bytes() } else { &[] },
+            role,
+            owner: if role.has_owner() { owner.bytes() } else { &[] },
             rtype,
             data,
             repeated: false,
@@ -292,13 +291,13 @@ impl RecordsBuilder {
     }
 
     fn push_packed(&mut self, record: Packed<'_>) {
-        if (record.place, record.rtype) == (Place::Member, Type::SRV) {
+        if (record.role, record.rtype) == (Role::Member, Type::SRV) {
             let target = record.data.get(SRV_TARGET_OFFSET..).and_then(Name::from_wire);
             self.target_repeats = target.is_some_and(|target| !self.targets.insert(target));
         }
-        let repeated = record.place == Place::Address && self.target_repeats;
+        let repeated = record.role == Role::Address && self.target_repeats;
         self.bytes.reserve(128);
-        self.bytes.push(record.place as u8 | if repeated { REPEATED } else { 0 });
+        self.bytes.push(record.role as u8 | if repeated { REPEATED } else { 0 });
         self.bytes.extend_from_slice(record.owner);
         put_words(&mut self.bytes, [record.rtype.0, record.data.len() as u16]);
         self.bytes.extend_from_slice(record.data);

@@ -7,7 +7,7 @@ use smallvec::SmallVec;
 
 use super::records::{Iter, Packed, SRV_TARGET_OFFSET};
 use super::{
-    ADVERTISED_SIZE, CLASS_IN, DNSSEC_OK, EDE_OPTION, HEADER_LEN, Place, Query, Rcode, Records,
+    ADVERTISED_SIZE, CLASS_IN, DNSSEC_OK, EDE_OPTION, HEADER_LEN, Query, Rcode, Records, Role,
     Type, flag, put_words,
 };
 
@@ -15,26 +15,26 @@ use super::{
 pub struct Reply<'a> {
     pub rcode: Rcode,
     /// Aliases in order, then the records asked for or the negative answer.
-    pub chain: &'a [Link<'a>],
+    pub chain: &'a [TimedRecords<'a>],
     /// The member that comes first, counting round the set.
     pub turn: u32,
     pub authentic: bool,
-    pub note: Option<Note<'a>>,
+    pub note: Option<ExtendedError<'a>>,
 }
 
-pub struct Link<'a> {
+pub struct TimedRecords<'a> {
     pub records: &'a Records,
     pub ttl: u32,
 }
 
 /// An Extended DNS Error (RFC 8914).
 #[derive(Clone, Copy)]
-pub struct Note<'a> {
+pub struct ExtendedError<'a> {
     pub code: u16,
     pub text: &'a dyn Display,
 }
 
-impl Note<'_> {
+impl ExtendedError<'_> {
     pub const OTHER: u16 = 0;
     pub const STALE: u16 = 3;
     pub const CACHED_ERROR: u16 = 13;
@@ -49,7 +49,7 @@ impl Note<'_> {
 }
 
 impl<'a> Reply<'a> {
-    pub fn empty(rcode: Rcode, note: Option<Note<'a>>) -> Self {
+    pub fn empty(rcode: Rcode, note: Option<ExtendedError<'a>>) -> Self {
         Self { rcode, chain: &[], turn: 0, authentic: false, note }
     }
 
@@ -100,7 +100,7 @@ impl<'a> Reply<'a> {
             // Writing to memory cannot fail.
             let _ = write!(opt, "{}", note.text);
             let text = str::from_utf8(&opt[TEXT_START..]).unwrap_or_default();
-            let text_len = text.floor_char_boundary(Note::MAX_TEXT_LEN);
+            let text_len = text.floor_char_boundary(ExtendedError::MAX_TEXT_LEN);
             opt.truncate(TEXT_START + text_len);
             let option = [EDE_OPTION, 2 + text_len as u16, note.code].map(u16::to_be_bytes);
             opt[FIXED_LEN..TEXT_START].copy_from_slice(option.as_flattened());
@@ -142,7 +142,7 @@ impl Written<'_> {
 }
 
 impl Body<'_> {
-    fn write(&mut self, chain: &[Link<'_>], turn: u32) -> Option<()> {
+    fn write(&mut self, chain: &[TimedRecords<'_>], turn: u32) -> Option<()> {
         let mut owner = Written { offset: HEADER_LEN, name: &[] };
         let mut has_authority = false;
         let mut with_addresses = None;
@@ -163,7 +163,7 @@ impl Body<'_> {
                     whole?;
                 }
                 for record in half {
-                    if record.place == Place::Address {
+                    if record.role == Role::Address {
                         has_addresses = true;
                         continue;
                     }
@@ -175,8 +175,8 @@ impl Body<'_> {
             }
             with_addresses = has_addresses.then_some((set, set_offset, name.len(), link.ttl));
             for record in rest {
-                match record.place {
-                    Place::Tail => self.record(ANSWER, name, record, link.ttl)?,
+                match record.role {
+                    Role::Tail => self.record(ANSWER, name, record, link.ttl)?,
                     _ => has_authority = true,
                 }
             }
@@ -196,10 +196,10 @@ impl Body<'_> {
     }
 
     /// Links that came in one reply each hold its proofs, which are written once.
-    fn authority(&mut self, chain: &[Link<'_>]) -> Option<()> {
+    fn authority(&mut self, chain: &[TimedRecords<'_>]) -> Option<()> {
         let mut written = SmallVec::<[Packed<'_>; 8]>::new();
         for link in chain {
-            for record in link.records.iter().filter(|record| record.place == Place::Authority) {
+            for record in link.records.iter().filter(|record| record.role == Role::Authority) {
                 if !written.contains(&record) {
                     self.record(AUTHORITY, record.owner, record, link.ttl)?;
                     written.push(record);

@@ -7,8 +7,8 @@ use hickory_proto::serialize::binary::{BinDecodable, BinDecoder};
 use smallvec::SmallVec;
 
 use super::{
-    CLASS_IN, DNSSEC_OK, EDE_OPTION, HEADER_LEN, Name, Note, Question, Rcode, Type, flag, name,
-    put_words, take_sized, take_u16,
+    CLASS_IN, DNSSEC_OK, EDE_OPTION, ExtendedError, HEADER_LEN, Name, Question, Rcode, Type, flag,
+    name, put_words, take_sized, take_u16,
 };
 
 /// The datagram size we ask for, which crosses nearly every path unfragmented (RFC 9715).
@@ -133,7 +133,10 @@ fn marks_stale(mut options: &[u8]) -> Option<bool> {
     while !options.is_empty() {
         let (code, mut value) = (take_u16(&mut options)?, take_sized(&mut options)?);
         stale |= code == EDE_OPTION
-            && matches!(take_u16(&mut value), Some(Note::STALE | Note::STALE_NXDOMAIN));
+            && matches!(
+                take_u16(&mut value),
+                Some(ExtendedError::STALE | ExtendedError::STALE_NXDOMAIN)
+            );
     }
     Some(stale)
 }

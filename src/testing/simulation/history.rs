@@ -11,10 +11,11 @@ use tokio::time::sleep;
 
 use super::Seen;
 use super::universe::{Settings, WATCHED_AGENT, ZONES, one_in, pick, service_of, zone_of};
+use crate::base::counters::Tally;
+use crate::base::jitter;
 use crate::cache::Selector;
-use crate::counters::Tally;
+use crate::config;
 use crate::testing::world::{Answer, Ask, Condition, Event, Health, Upstream, World, text};
-use crate::{config, jitter};
 
 const STEPS: usize = 70;
 const TTLS: &[u32] = &[0, 0, 1, 2, 4, 10];
@@ -155,7 +156,7 @@ impl Author<'_> {
         self.configure();
     }
 
-    /// A snapshot's order is random. In a cramped cache that would decide what is evicted, and the
+    /// A state file's order is random. In a cramped cache that would decide what is evicted, and the
     /// seed would no longer decide the history.
     async fn restart(&mut self) {
         if !self.settings.cramped {

@@ -11,7 +11,7 @@ use strum::VariantArray;
 
 use super::number_from_env;
 use super::world::World;
-use crate::counters::Tally;
+use crate::base::counters::Tally;
 use history::History;
 
 const DEFAULT_HISTORIES: u64 = 200;

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::jitter;
+use crate::base::jitter;
 
 pub struct Zone {
     pub name: &'static str,

@@ -3,8 +3,8 @@
 //! Every message is really encoded, and hickory-proto reads and writes the far side of each.
 
 mod client;
-mod link;
 mod members;
+mod network;
 mod records;
 mod registry;
 pub mod text;
@@ -16,17 +16,17 @@ use std::io::Cursor;
 use std::sync::{Arc, Once};
 use std::time::Duration;
 
+use crate::base::clock::Clock;
+use crate::base::jitter;
 use crate::cache::Selector;
-use crate::cache::snapshot::Stamp;
-use crate::clock::Clock;
+use crate::cache::state_file::Stamp;
 use crate::config::Config;
 use crate::discovery::{Discovery, Knock};
-use crate::jitter;
 use crate::resolve::Resolver;
 
 pub use client::{Answer, Ask, exchange};
-pub use link::Network;
 pub use members::Members;
+pub use network::Network;
 pub use registry::Condition;
 pub use trace::{Ending, Event, Send, Trace};
 pub use upstream::{Health, Upstream};
@@ -65,17 +65,17 @@ impl World {
     /// Saves the cache, and loads it into a new process after `downtime`, during which the wall
     /// clock is `set_back`.
     pub async fn restart(&mut self, downtime: Duration, set_back: Duration) {
-        let (clock, mut snapshot) = (self.resolver.clock.clone(), Vec::new());
+        let (clock, mut saved) = (self.resolver.clock.clone(), Vec::new());
         let stamp =
             |set_back| Stamp { wall: (clock.now() - set_back).0, uptime: clock.now(), boot: 1 };
-        self.resolver.save(&mut snapshot, stamp(Duration::ZERO)).unwrap();
+        self.resolver.save(&mut saved, stamp(Duration::ZERO)).unwrap();
         self.trace.note(Event::Stopped);
         (self.resolver, self.discovery) = (Resolver::new(clock.clone()).into(), <_>::default());
         self.network.attach(&self.resolver);
 
         tokio::time::sleep(downtime).await;
         let config = self.config.take().expect("only what has started can restart");
-        self.start(config, Some((snapshot, stamp(set_back))));
+        self.start(config, Some((saved, stamp(set_back))));
     }
 
     pub fn flush(&self, selector: Selector) {
@@ -104,9 +104,9 @@ impl World {
         Self { resolver, discovery: Discovery::default(), network, members, trace, config: None }
     }
 
-    fn start(&mut self, config: Config, snapshot: Option<(Vec<u8>, Stamp)>) {
+    fn start(&mut self, config: Config, saved: Option<(Vec<u8>, Stamp)>) {
         self.resolver.configure(&config, &self.network).unwrap();
-        if let Some((bytes, stamp)) = snapshot {
+        if let Some((bytes, stamp)) = saved {
             self.resolver.restore(Cursor::new(bytes), stamp).unwrap();
         }
         let registries = config.zones.iter().map(|zone| self.network.registry(zone)).collect();

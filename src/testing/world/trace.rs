@@ -9,8 +9,8 @@ use hickory_proto::op::{Message, Query};
 use parking_lot::Mutex;
 
 use super::text;
+use crate::base::clock::{Clock, Time};
 use crate::cache::Selector;
-use crate::clock::{Clock, Time};
 use crate::discovery::consul::Mode;
 
 #[derive(Clone)]

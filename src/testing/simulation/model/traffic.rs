@@ -10,7 +10,7 @@ use tokio::task::Id;
 
 use super::Moment;
 use super::chain::{self, Link, Question};
-use crate::counters::Tally;
+use crate::base::counters::Tally;
 use crate::testing::simulation::Seen;
 use crate::testing::simulation::universe::{
     DISCOVERY_NEGATIVE_TTL, RETRY_INTERVAL, ZONES, zone_of,

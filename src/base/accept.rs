@@ -15,7 +15,7 @@ use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 use tracing::warn;
 
-use crate::counters::Tally;
+use crate::base::counters::Tally;
 
 /// A connection that completes no request for this long is closed.
 pub const IDLE_TIMEOUT: Duration = Duration::from_secs(10);

@@ -1,11 +1,11 @@
-//! Reading a snapshot.
+//! Reading a state file.
 
 use std::io::{self, BufRead, BufReader, Read, Seek, SeekFrom};
 use std::time::Duration;
 
 use super::{MAGIC, Stamp, VERSION, Zone, flag, tag};
+use crate::base::clock::Time;
 use crate::cache::{Entry, Freshness, Kind, LastAsked};
-use crate::clock::Time;
 use crate::wire::{Dnssec, Name, NameRef, Records, Type};
 
 const MAX_FILE_LEN: u64 = 16 << 30;
@@ -15,7 +15,7 @@ const CHECKSUM_LEN: u64 = 4;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
-    #[error("it is not a holdfast snapshot")]
+    #[error("it is not a holdfast state file")]
     Foreign,
     #[error("it has format version {0}, and this release reads up to {VERSION}")]
     Newer(u32),
@@ -34,7 +34,7 @@ impl From<io::Error> for Error {
     }
 }
 
-/// What became of a snapshot's entries.
+/// What became of a state file's entries.
 #[derive(Debug, Default, PartialEq)]
 pub struct Loaded {
     pub entries: usize,
@@ -82,7 +82,7 @@ pub fn read(
                 entries.retain_mut(|entry| {
                     entry.source =
                         home.sources.get(usize::from(entry.source)).copied().unwrap_or(0);
-                    entry.freshness(&config.policy, now.uptime) != Freshness::Gone
+                    entry.freshness(&config.policy, now.uptime) != Freshness::Expired
                 });
                 loaded.entries += entries.len();
                 loaded.expired += total - entries.len();

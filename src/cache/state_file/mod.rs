@@ -1,4 +1,4 @@
-//! The cache as a file. `docs/snapshot.md` gives the format.
+//! The cache as a file. `docs/state-file.md` gives the format.
 
 mod read;
 #[cfg(test)]
@@ -8,7 +8,7 @@ mod write;
 use std::time::{Duration, SystemTime};
 
 use super::Store;
-use crate::clock::{Time, micros};
+use crate::base::clock::{Time, micros};
 use crate::config;
 
 pub use read::{Error, Loaded, read};

@@ -11,11 +11,12 @@ use tokio::sync::watch;
 
 use super::registry::Agent;
 use super::{Ending, Event, Health, Send, Trace, Upstream, client};
+use crate::base::jitter;
+use crate::config;
 use crate::discovery::consul::Registry;
 use crate::resolve::Resolver;
-use crate::upstream::{Dial, Failure, Link, Timing, Transport};
+use crate::upstream::{Channel, Dial, Failure, Timing, Transport};
 use crate::wire::{Request, Response, Unusable};
-use crate::{config, jitter};
 
 /// Upstreams are known by name. Their addresses are only for the configuration to mention.
 pub struct Network {
@@ -73,14 +74,14 @@ impl Network {
 }
 
 impl Dial for Network {
-    fn links(&self, zone: &config::Zone) -> Result<Vec<Arc<dyn Link>>, config::Error> {
-        let link = |upstream: &config::Upstream| {
+    fn channels(&self, zone: &config::Zone) -> Result<Vec<Arc<dyn Channel>>, config::Error> {
+        let channel = |upstream: &config::Upstream| {
             let (host, port) = (self.at(upstream.addr).clone(), upstream.addr.port());
             host.upstream.send_modify(|upstream| upstream.zones.push(zone.name.clone()));
             let (resolver, trace) = (self.resolver.clone(), self.trace.clone());
             Arc::new(Path { host, port, resolver, trace }) as _
         };
-        Ok(zone.upstreams.iter().map(link).collect())
+        Ok(zone.upstreams.iter().map(channel).collect())
     }
 }
 
@@ -91,7 +92,7 @@ struct Path {
     trace: Trace,
 }
 
-impl Link for Path {
+impl Channel for Path {
     fn exchange(
         self: Arc<Self>,
         request: Request,

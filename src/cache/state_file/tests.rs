@@ -3,12 +3,12 @@ use std::io::Cursor;
 use std::time::Duration;
 
 use super::{Error, Loaded, Stamp, Zone, read, write};
+use crate::base::clock::Time;
 use crate::cache::Store;
-use crate::clock::Time;
 use crate::config::{self, Config};
 use crate::wire::Name;
 
-const VERSION_1: &[u8] = include_bytes!("../../../testdata/snapshot/v1.snapshot");
+const VERSION_1: &[u8] = include_bytes!("../../../testdata/state-file/v1");
 /// When it was written.
 const SAVED: Stamp = Stamp { wall: 1_797_724_800_000_000, uptime: Time(5_000_000_000), boot: 7 };
 const UPSTREAMS: &str = r#"["127.0.0.1:8600", "tcp://127.0.0.2:8600"]"#;

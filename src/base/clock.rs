@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use nix::time::{ClockId, clock_gettime};
 
-/// A moment, in microseconds since boot. What a snapshot restores can be older than boot.
+/// A moment, in microseconds since boot. What a state file restores can be older than boot.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Time(pub i64);
 

@@ -1,12 +1,12 @@
-//! Writing a snapshot.
+//! Writing a state file.
 
 use std::io::{self, Write};
 
 use bytes::BufMut;
 
 use super::{MAGIC, Stamp, VERSION, Zone, flag, tag};
+use crate::base::clock::micros;
 use crate::cache::{Entry, Freshness};
-use crate::clock::micros;
 
 const CHUNK_LEN: usize = 1 << 16;
 
@@ -32,7 +32,7 @@ pub fn write(out: &mut impl Write, zones: &[Zone<'_>], stamp: Stamp) -> io::Resu
             put_sized(&mut chunk, upstream.to_string().as_bytes());
         }
         let servable =
-            |entry: &&Entry| entry.freshness(&config.policy, stamp.uptime) != Freshness::Gone;
+            |entry: &&Entry| entry.freshness(&config.policy, stamp.uptime) != Freshness::Expired;
         store.for_each(|name, entries| {
             let entries: smallvec::SmallVec<[_; 4]> = entries.iter().filter(servable).collect();
             if !entries.is_empty() {
