@@ -3,7 +3,7 @@
 use std::io::{self, Write};
 use std::path::PathBuf;
 
-use crate::config::import::{self, Dialect};
+use crate::import::{self, Dialect};
 
 #[derive(Debug, clap::Args)]
 pub struct Args {

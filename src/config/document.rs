@@ -5,7 +5,7 @@ use std::path::{self, Path, PathBuf};
 
 use toml::de::{DeTable, DeValue};
 
-use super::error::{Error, Place, excerpt};
+use super::error::{Error, Location, excerpt};
 use super::keys::{Key, Scope, Spec, ZONE};
 use super::value::{Value, spelling};
 use super::{DEFAULT_FILE, Host, text};
@@ -58,14 +58,14 @@ impl<'a> Source<'a> {
         })
     }
 
-    fn place(&self, offset: Option<usize>) -> Place {
+    fn location(&self, offset: Option<usize>) -> Location {
         let newlines = |end| self.text.bytes().take(end).filter(|&b| b == b'\n').count();
-        Place { file: self.file.clone(), line: offset.map(|offset| newlines(offset) + 1) }
+        Location { file: self.file.clone(), line: offset.map(|offset| newlines(offset) + 1) }
     }
 
     fn syntax_error(&self, error: &toml::de::Error) -> Error {
-        let place = self.place(error.span().map(|span| span.start));
-        let line = place.line.and_then(|line| self.text.lines().nth(line - 1));
+        let location = self.location(error.span().map(|span| span.start));
+        let line = location.line.and_then(|line| self.text.lines().nth(line - 1));
         let line = line.unwrap_or_default();
         let mut reason = error.message().to_owned();
         if !line.trim().is_empty() {
@@ -80,7 +80,7 @@ impl<'a> Source<'a> {
                 "{reason}; the line has U+{odd:04X}, and TOML needs plain quotes and spaces"
             );
         }
-        Error::Syntax { place, reason }
+        Error::Syntax { location, reason }
     }
 }
 
@@ -167,8 +167,8 @@ impl<'a> Table<'a> {
             let spec =
                 scope.find(&spelling).ok_or_else(|| fault(unknown(&spelling, toml, scope)))?;
             if let Some(first) = table.entry(spec.name) {
-                let place = source.place(Some(first.offset));
-                return Err(fault(format!("already set, as {} at {place}", first.spelling)));
+                let location = source.location(Some(first.offset));
+                return Err(fault(format!("already set, as {} at {location}", first.spelling)));
             }
             table.entries.push(Entry { spec, spelling, offset, toml });
         }
@@ -185,7 +185,7 @@ impl<'a> Table<'a> {
     }
 
     fn error_at(&self, offset: Option<usize>, key: &str, reason: String) -> Error {
-        Error::Setting { place: self.source.place(offset), key: excerpt(key), reason }
+        Error::Setting { location: self.source.location(offset), key: excerpt(key), reason }
     }
 }
 

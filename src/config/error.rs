@@ -8,10 +8,10 @@ use std::{fmt, io};
 pub enum Error {
     #[error("cannot read {}: {cause}", path.display())]
     Read { path: PathBuf, cause: io::Error },
-    #[error("{place}: {reason}")]
-    Syntax { place: Place, reason: String },
-    #[error("{place}: {key}: {reason}")]
-    Setting { place: Place, key: String, reason: String },
+    #[error("{location}: {reason}")]
+    Syntax { location: Location, reason: String },
+    #[error("{location}: {key}: {reason}")]
+    Setting { location: Location, key: String, reason: String },
     /// A certificate, key or token file that does not hold what its key promises.
     #[error("{key}: {}: {reason}", path.display())]
     Credential { key: &'static str, path: PathBuf, reason: String },
@@ -31,12 +31,12 @@ impl Error {
 
 /// A line of a file, as far as either is known.
 #[derive(Debug, Clone, PartialEq)]
-pub struct Place {
+pub struct Location {
     pub file: Option<PathBuf>,
     pub line: Option<usize>,
 }
 
-impl fmt::Display for Place {
+impl fmt::Display for Location {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match (&self.file, self.line) {
             (Some(file), Some(line)) => write!(f, "{}:{line}", file.display()),

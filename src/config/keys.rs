@@ -9,10 +9,10 @@ use tracing::Level;
 use super::address::{self, DNS_PORT, HTTPS_PORT, TLS_PORT};
 use super::error::expected;
 use super::units::{self, show_duration, show_size};
+use super::upstream::{self, MAX_UPSTREAMS, Upstream};
 use super::value::{self, Value};
-use super::{
-    ClientTimeout, LogFormat, MAX_UPSTREAMS, Policy, Probe, Server, Upstream, Wanted, Zone,
-};
+use super::watch::{self, WATCH_TOKEN_FILE};
+use super::{ClientTimeout, LogFormat, Policy, Probe, Server, Wanted, Zone};
 
 /// A key that sets part of a `T`. Keys are applied in the order of their table.
 pub struct Key<T> {
@@ -49,7 +49,6 @@ pub const TLS_KEY: &str = "tls-key";
 pub const TLS_CA: &str = "tls-ca";
 pub const TLS_CLIENT_CERT: &str = "tls-client-cert";
 pub const TLS_CLIENT_KEY: &str = "tls-client-key";
-pub const WATCH_TOKEN_FILE: &str = "watch-token-file";
 pub const SERVE_STALE_TTL: &str = "serve-stale-ttl";
 pub const SERVE_EXPIRED: &str = "serve-expired";
 pub const MIN_TTL: &str = "min-ttl";
@@ -130,7 +129,7 @@ pub static ZONE_KEYS: &[Key<Zone>] = &[
         |z, v| set(&mut z.tls.identity.get_or_insert_default().key, v.path()?),
         |z| path(&z.tls.identity.as_ref()?.key)).needs(TLS_CLIENT_CERT),
     Key::new("watch",
-        |z, v| set(&mut z.watch, Some(address::watch(&v.text()?, v.source.host)?)),
+        |z, v| set(&mut z.watch, Some(watch::parse(&v.text()?, v.source.host)?)),
         |z| Some(z.watch.as_ref()?.to_string().into())),
     Key::<Zone>::new(WATCH_TOKEN_FILE,
         |z, v| z.watch.iter_mut().try_for_each(|w| set(&mut w.token_file, Some(v.path()?))),
@@ -263,7 +262,7 @@ fn set<T>(field: &mut T, value: T) -> Result<(), String> {
 }
 
 fn upstreams(value: Value<'_>) -> Result<Vec<Upstream>, String> {
-    let upstreams = value.list(|item| address::upstream(&item.text()?, item.source.host))?;
+    let upstreams = value.list(|item| upstream::parse(&item.text()?, item.source.host))?;
     match upstreams.len() {
         ..=MAX_UPSTREAMS => not_empty(upstreams),
         count => Err(format!("expected at most {MAX_UPSTREAMS} upstreams, found {count}")),

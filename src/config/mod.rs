@@ -1,33 +1,36 @@
 //! The configuration: what the keys mean, and how files become settings.
 
-mod address;
-mod assemble;
-mod document;
-mod error;
+pub mod address;
+pub mod assemble;
+pub mod document;
+pub mod error;
 mod host;
-pub mod import;
-mod keys;
+pub mod keys;
 mod nameservers;
-mod print;
+pub mod print;
 mod settings;
 #[cfg(test)]
-mod tests;
-mod text;
+pub mod tests;
+pub mod text;
 pub mod tls;
-mod token;
-mod units;
-mod value;
+pub mod units;
+pub mod upstream;
+mod url;
+pub mod value;
 mod warnings;
-mod zone_name;
+mod watch;
+pub mod zone_name;
 
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
 use document::Source;
 pub use error::Error;
-use host::Host;
+pub use host::Host;
 pub use settings::*;
 pub use units::parse_duration;
+pub use upstream::{MAX_UPSTREAMS, Protocol, Upstream};
+pub use watch::Watch;
 
 /// The file that is read when none is named.
 pub const DEFAULT_FILE: &str = "/etc/holdfast/holdfast.toml";

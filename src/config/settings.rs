@@ -7,6 +7,9 @@ use std::time::Duration;
 use hickory_proto::rr::Name;
 use ipnet::IpNet;
 
+use super::upstream::{Protocol, Upstream};
+use super::watch::Watch;
+
 /// A checked configuration.
 #[derive(Debug, Clone)]
 pub struct Config {
@@ -81,7 +84,7 @@ pub enum LogFormat {
 pub struct Zone {
     /// Lower case and fully qualified.
     pub name: Name,
-    /// At least one and at most [`MAX_UPSTREAMS`], without repeats.
+    /// At least one and at most `MAX_UPSTREAMS`, without repeats.
     pub upstreams: Vec<Upstream>,
     pub tls: ZoneTls,
     pub watch: Option<Watch>,
@@ -95,32 +98,8 @@ impl Zone {
     pub fn uses_tls(&self) -> bool {
         let plain =
             |upstream: &Upstream| matches!(upstream.protocol, Protocol::Udp | Protocol::Tcp);
-        let watch = self.watch.as_ref();
-        !self.upstreams.iter().all(plain) || watch.is_some_and(|watch| watch.tls_name.is_some())
+        !self.upstreams.iter().all(plain) || self.watch.as_ref().is_some_and(Watch::uses_tls)
     }
-}
-
-pub const MAX_UPSTREAMS: usize = 16;
-
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub struct Upstream {
-    pub addr: SocketAddr,
-    pub protocol: Protocol,
-}
-
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub enum Protocol {
-    /// UDP, then TCP as needed.
-    Udp,
-    Tcp,
-    /// `name` is what the server's certificate must be for.
-    Tls {
-        name: String,
-    },
-    Https {
-        name: String,
-        path: String,
-    },
 }
 
 /// How a zone's encrypted upstreams and its watch are verified, and what they are shown.
@@ -129,15 +108,6 @@ pub struct ZoneTls {
     /// The system's roots if absent.
     pub ca: Option<PathBuf>,
     pub identity: Option<Identity>,
-}
-
-/// Consul's HTTP API.
-#[derive(Debug, Clone, PartialEq)]
-pub struct Watch {
-    pub addr: SocketAddr,
-    /// For HTTPS, what the agent's certificate must be for.
-    pub tls_name: Option<String>,
-    pub token_file: Option<PathBuf>,
 }
 
 /// When a zone's members are probed.

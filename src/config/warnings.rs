@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use super::host::RESOLV_CONF;
 use super::units::show_duration;
+use super::watch::Watch;
 use super::{Probe, Server, Zone, ZoneTls, zone_name};
 
 pub fn about(server: &Server, zones: &[Zone]) -> Vec<String> {
@@ -57,13 +58,7 @@ fn about_zone(zone: &Zone) -> Vec<String> {
     if zone.tls != ZoneTls::default() && !zone.uses_tls() {
         warnings.push("the tls- keys have no effect: no upstream or watch is encrypted".to_owned());
     }
-    if let Some(watch) = &zone.watch
-        && watch.token_file.is_some()
-        && watch.tls_name.is_none()
-        && !watch.addr.ip().is_loopback()
-    {
-        warnings.push(format!("the token goes to {watch} in plain text; use https://"));
-    }
+    warnings.extend(zone.watch.as_ref().and_then(Watch::warning));
     if zone.probe == Probe::Off && !zone.probe_ports.is_empty() {
         warnings.push("probe-ports has no effect while probe is off".to_owned());
     }

@@ -10,7 +10,7 @@ use std::convert::Infallible;
 use hickory_proto::op::{Message, MessageType, OpCode, ResponseCode};
 use hickory_proto::rr::{DNSClass, RecordType};
 
-use crate::config::import::{self, Dialect};
+use crate::import::{self, Dialect};
 use crate::wire::{Dnssec, Name, Query, Question, Request, Type};
 use rig::Rig;
 

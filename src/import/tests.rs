@@ -82,7 +82,7 @@ fn what_does_not_carry_over_is_listed_with_the_reason() {
         let [skipped] = &imported.skipped[..] else {
             panic!("{text}: {:?}", imported.skipped);
         };
-        assert_eq!((skipped.place.line, skipped.text.as_str()), (Some(1), text));
+        assert_eq!((skipped.location.line, skipped.text.as_str()), (Some(1), text));
         assert!(skipped.reason.contains(reason), "{skipped}");
     }
 }
@@ -130,7 +130,7 @@ fn zones_past_the_limit_are_listed() {
     let conf: String = (0..9).map(|n| format!("rev-server=10.0.{n}.0/25,192.0.2.1\n")).collect();
     let imported = text(Dnsmasq, &conf).unwrap();
     assert_eq!(crate::config::parse(&imported.config).unwrap().zones.len(), 1024);
-    assert_eq!(imported.skipped[0].place.line, Some(9));
+    assert_eq!(imported.skipped[0].location.line, Some(9));
 }
 
 proptest! {

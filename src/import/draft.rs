@@ -211,7 +211,7 @@ impl<'a> Draft<'a> {
     fn report(mut self) -> Vec<Skipped> {
         self.skipped.sort_by_key(|(directive, _)| directive.order);
         let skipped = self.skipped.into_iter().map(|(directive, reason)| Skipped {
-            place: directive.place.clone(),
+            location: directive.location.clone(),
             text: directive.text.clone(),
             reason,
         });
@@ -250,10 +250,10 @@ fn zone_part<'a>(zones: &[Zone<'a>]) -> Part<'a> {
 
 /// The part that holds the line of `error`, and what is wrong with it.
 fn blame(error: &Error, parts: &[Part<'_>]) -> Option<(usize, String)> {
-    let Error::Setting { place, key, reason } = error else {
+    let Error::Setting { location, key, reason } = error else {
         return None;
     };
-    let (line, mut end) = (place.line?, 0);
+    let (line, mut end) = (location.line?, 0);
     let index = parts.iter().position(|part| {
         end += part.text.lines().count();
         line <= end

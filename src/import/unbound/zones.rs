@@ -5,10 +5,10 @@ use std::path::PathBuf;
 use hickory_proto::rr::Name;
 
 use crate::config::address::{self, DNS_PORT, TLS_PORT};
-use crate::config::import::draft::{Draft, NO_CACHING};
-use crate::config::import::reader::Directive;
-use crate::config::import::{no_counterpart, refuse_if};
-use crate::config::{Upstream, keys, zone_name};
+use crate::config::{Upstream, keys, upstream, zone_name};
+use crate::import::draft::{Draft, NO_CACHING};
+use crate::import::reader::Directive;
+use crate::import::{no_counterpart, refuse_if};
 
 /// How a zone reaches its upstreams.
 #[derive(Clone)]
@@ -113,7 +113,7 @@ impl<'a> Clause<'a> {
             (false, _) if self.transport.tcp => format!("tcp://{addr}"),
             (false, _) => format!("udp://{addr}"),
         };
-        address::upstream(&url, draft.host)
+        upstream::parse(&url, draft.host)
     }
 }
 

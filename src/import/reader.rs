@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use super::{Dialect, dnsmasq, unbound};
-use crate::config::error::{Place, excerpt, expected};
+use crate::config::error::{Location, excerpt, expected};
 use crate::config::{keys, text, units, value};
 
 const MAX_FILES: usize = 256;
@@ -17,7 +17,7 @@ const MAX_TOTAL_BYTES: usize = 8 * text::MAX_FILE_BYTES;
 pub struct Directive {
     /// Its position among all that were read.
     pub order: usize,
-    pub place: Place,
+    pub location: Location,
     /// Its line, for the report.
     pub text: String,
     /// In lower case and with hyphens.
@@ -105,7 +105,7 @@ impl Reader {
             let push = |reader: &mut Self, (key, args), fault| {
                 reader.directives.push(Directive {
                     order: reader.directives.len(),
-                    place: Place { file: file.map(Path::to_owned), line: Some(number) },
+                    location: Location { file: file.map(Path::to_owned), line: Some(number) },
                     text: excerpt(&line.replace('\t', " ")),
                     key,
                     args,

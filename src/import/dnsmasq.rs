@@ -11,7 +11,7 @@ use super::reader::{Directive, Setting};
 use crate::config::address::{self, DNS_PORT};
 use crate::config::assemble::LOOPBACK;
 use crate::config::error::expected;
-use crate::config::{Host, keys, zone_name};
+use crate::config::{Host, keys, upstream, zone_name};
 
 const LISTENER_KEYS: &[&str] =
     &["port", "listen-address", "interface", "except-interface", "local-service"];
@@ -202,7 +202,7 @@ fn write_server<'a>(directive: &'a Directive, draft: &mut Draft<'a>) -> Result<(
         ("", Some("")) => defaults()?,
         (addr, port) => {
             let url = format!("udp://{addr}@{}", port.unwrap_or("53"));
-            vec![address::upstream(&url, draft.host)?]
+            vec![upstream::parse(&url, draft.host)?]
         }
     };
     for name in &names {

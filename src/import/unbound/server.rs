@@ -8,11 +8,11 @@ use super::zones::Transport;
 use crate::config::address::{self, DNS_PORT, HTTPS_PORT, TLS_PORT};
 use crate::config::assemble::LOOPBACK;
 use crate::config::error::expected;
-use crate::config::import::draft::Draft;
-use crate::config::import::networks::{self, Rule};
-use crate::config::import::reader::Directive;
-use crate::config::import::{no_counterpart, refuse_if};
 use crate::config::{Host, Identity, ZoneTls, keys, tls, units};
+use crate::import::draft::Draft;
+use crate::import::networks::{self, Rule};
+use crate::import::reader::Directive;
+use crate::import::{no_counterpart, refuse_if};
 
 /// The settings that can be translated only once all have been seen.
 #[derive(Default)]

@@ -11,8 +11,8 @@ mod unbound;
 use std::fmt;
 use std::path::{self, Path};
 
-use super::error::Place;
-use super::{Error, Host, text};
+use crate::config::error::Location;
+use crate::config::{Error, Host, text};
 use draft::{Disk, Draft};
 use reader::{Directive, Reader};
 
@@ -35,7 +35,7 @@ pub struct Imported {
 /// A line that did not carry over, in whole or in part.
 #[derive(Debug, PartialEq)]
 pub struct Skipped {
-    pub place: Place,
+    pub location: Location,
     pub text: String,
     pub reason: String,
 }
@@ -54,7 +54,7 @@ pub fn text(dialect: Dialect, text: &str) -> Result<Imported, Error> {
 
 impl fmt::Display for Skipped {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}: `{}`: {}", self.place, self.text, self.reason)
+        write!(f, "{}: `{}`: {}", self.location, self.text, self.reason)
     }
 }
 
