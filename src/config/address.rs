@@ -96,7 +96,7 @@ fn split_port(text: &str) -> Result<(&str, Option<&str>), String> {
     }
 }
 
-/// `::1:8600` is a valid IPv6 address, but hardly the one that was meant.
+/// Whether the last group of an IPv6 address was probably meant as a port, as in `::1:8600`.
 fn could_be_port(address: &str, last_group: &str) -> bool {
     let (address, _scope) = split_off(address, '%');
     match (address.parse::<Ipv6Addr>(), last_group.parse::<u16>()) {

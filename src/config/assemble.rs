@@ -2,18 +2,18 @@
 
 use std::collections::HashSet;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
-use std::time::Duration;
 
 use hickory_proto::rr::Name;
 use ipnet::IpNet;
 
 use super::address::DNS_PORT;
-use super::document::{Source, Table};
+use super::document::Source;
+use super::error::Error;
+use super::host::Host;
 use super::keys::{self, POLICY_KEYS, SERVER_KEYS, ZONE_KEYS};
-use super::{
-    ClientTimeout, Config, Error, Host, LogFormat, Policy, Probe, Server, Wanted, Zone, ZoneTls,
-    nameservers, value, warnings, zone_name,
-};
+use super::settings::{Config, LogFormat, Policy, Probe, Server, Wanted, Zone, ZoneTls};
+use super::table::Table;
+use super::{nameservers, value, warnings, zone_name};
 
 pub const MAX_ZONES: usize = 1024;
 
@@ -58,37 +58,6 @@ pub fn config(source: &Source<'_>, listen: &[SocketAddr]) -> Result<Config, Erro
     }
     warnings.extend(warnings::about(&server, &zones));
     Ok(Config { server, zones, warnings })
-}
-
-impl Policy {
-    /// The policy of a zone that sets no policy key.
-    pub fn defaults(discovery: bool) -> Self {
-        let ordinary = Self {
-            discovery,
-            serve_stale_ttl: Duration::from_hours(1),
-            client_timeout: ClientTimeout::Fixed(Duration::from_millis(500)),
-            reply_ttl: 30,
-            stale_zero_ttl: false,
-            prefetch: true,
-            keep_warm: Duration::ZERO,
-            retry_interval: Duration::from_secs(5),
-            upstream_timeout: Duration::from_secs(10),
-            replica_grace: Duration::ZERO,
-            min_ttl: 0,
-            max_ttl: 86_400,
-            max_negative_ttl: 3600,
-        };
-        if !discovery {
-            return ordinary;
-        }
-        Self {
-            stale_zero_ttl: true,
-            keep_warm: Duration::from_mins(10),
-            replica_grace: Duration::from_millis(50),
-            max_negative_ttl: 5,
-            ..ordinary
-        }
-    }
 }
 
 impl Server {
@@ -155,7 +124,7 @@ fn implied_zones(top: &Table<'_>, server: &Server, host: &Host) -> Result<Vec<Zo
     let source = Source::new(IMPLIED_ZONES, host);
     let toml = source.parse()?;
     let tables = Table::top(&source, &toml)?.zones()?;
-    // The top level is known to be sound, so all that can be wrong is that we took Consul's port.
+    // The top level has been checked, so the only possible error is a listener on Consul's port.
     zones(&tables, top, server, host).map_err(|_| {
         let reason = "with no [[zone]], consul is forwarded to 127.0.0.1:8600, which is this \
                       resolver's own address; add a [[zone]] with Consul's address";
@@ -192,7 +161,7 @@ fn zones(
     Ok(zones)
 }
 
-/// All of a zone but its name.
+/// Reads every key of a zone except its name.
 fn zone(table: &Table<'_>, top: &Table<'_>, server: &Server, host: &Host) -> Result<Zone, Error> {
     let mut zone = Zone::blank();
     for key in ZONE_KEYS {

@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 use std::{fmt, io};
 
-/// A fault in the configuration or in a file that it names. The message includes the cause.
+/// An error in the configuration or in a file that it names. The message includes the cause.
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
     #[error("cannot read {}: {cause}", path.display())]
@@ -12,7 +12,7 @@ pub enum Error {
     Syntax { location: Location, reason: String },
     #[error("{location}: {key}: {reason}")]
     Setting { location: Location, key: String, reason: String },
-    /// A certificate, key or token file that does not hold what its key promises.
+    /// A certificate, key or token file that cannot be read or has the wrong contents.
     #[error("{key}: {}: {reason}", path.display())]
     Credential { key: &'static str, path: PathBuf, reason: String },
     #[error(
@@ -52,7 +52,7 @@ pub fn expected(what: &str, found: &str) -> String {
     format!("expected {what}, found {:?}", excerpt(found))
 }
 
-/// As much of `text` as belongs in a message, with nothing in it that a terminal would obey.
+/// As much of `text` as belongs in a message, without control characters.
 pub fn excerpt(text: &str) -> String {
     const LONGEST: usize = 100;
     let shown = match text.char_indices().nth(LONGEST) {

@@ -60,7 +60,7 @@ impl Host {
         let local = ip.is_loopback() || self.addresses().any(|own| own.addr() == ip);
         let bound = match listener.ip().to_canonical() {
             IpAddr::V4(Ipv4Addr::UNSPECIFIED) => local && ip.is_ipv4(),
-            // One that systemd passes may take IPv4 too.
+            // A wildcard IPv6 socket that systemd passes in may accept IPv4 too.
             IpAddr::V6(Ipv6Addr::UNSPECIFIED) => local,
             bound => bound == ip,
         };
@@ -96,7 +96,7 @@ impl Host {
         self.runtime_folder.join(SOCKET_NAME)
     }
 
-    /// That place, then the system service's.
+    /// Where a client looks for the control socket: its own default, then the system service's.
     pub fn control_sockets(&self) -> Vec<PathBuf> {
         let system = Path::new(SYSTEM_RUNTIME_FOLDER).join(SOCKET_NAME);
         let mut sockets = vec![self.control_socket(), system];

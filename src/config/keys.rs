@@ -1,4 +1,5 @@
-//! Every key, once: these tables drive reading, suggestions and printing.
+//! The tables of all keys. A row says how its key is read and printed, and the same rows give the
+//! suggestions for a misspelt key.
 
 use std::path::Path;
 use std::time::Duration;
@@ -8,11 +9,11 @@ use tracing::Level;
 
 use super::address::{self, DNS_PORT, HTTPS_PORT, TLS_PORT};
 use super::error::expected;
+use super::settings::{ClientTimeout, LogFormat, Policy, Probe, Server, Wanted, Zone};
 use super::units::{self, show_duration, show_size};
 use super::upstream::{self, MAX_UPSTREAMS, Upstream};
 use super::value::{self, Value};
 use super::watch::{self, WATCH_TOKEN_FILE};
-use super::{ClientTimeout, LogFormat, Policy, Probe, Server, Wanted, Zone};
 
 /// A key that sets part of a `T`. Keys are applied in the order of their table.
 pub struct Key<T> {
@@ -31,7 +32,7 @@ pub struct Spec {
     pub name: &'static str,
     /// Unbound's name for it.
     pub alias: Option<&'static str>,
-    /// A key without which this one makes no sense.
+    /// Another key that must be given whenever this one is.
     pub needs: Option<&'static str>,
 }
 
@@ -110,7 +111,7 @@ pub static SERVER_KEYS: &[Key<Server>] = &[
         |s| chosen(LOG_FORMATS, &s.log_format)),
 ];
 
-/// [`NAME`] is apart from these: it says which zones a table makes, and may name several.
+/// [`NAME`] has no row, because it may list several names and so make several zones.
 #[rustfmt::skip]
 pub static ZONE_KEYS: &[Key<Zone>] = &[
     Key::new(UPSTREAMS,

@@ -1,4 +1,8 @@
 //! The configuration: what the keys mean, and how files become settings.
+//!
+//! A file is parsed as TOML (`document`) and split into tables of known keys (`table`). The key
+//! tables (`keys`) read each `value` into the `settings`, which `assemble` completes with defaults
+//! and implied zones. To add a key, give it a field in `settings` and a row in `keys`.
 
 pub mod address;
 pub mod assemble;
@@ -9,6 +13,7 @@ pub mod keys;
 mod nameservers;
 pub mod print;
 mod settings;
+mod table;
 #[cfg(test)]
 pub mod tests;
 pub mod text;
@@ -24,6 +29,7 @@ pub mod zone_name;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
+pub use document::DEFAULT_FILE;
 use document::Source;
 pub use error::Error;
 pub use host::Host;
@@ -31,9 +37,6 @@ pub use settings::*;
 pub use units::parse_duration;
 pub use upstream::{MAX_UPSTREAMS, Protocol, Upstream};
 pub use watch::Watch;
-
-/// The file that is read when none is named.
-pub const DEFAULT_FILE: &str = "/etc/holdfast/holdfast.toml";
 
 /// Reads `path`, or else [`DEFAULT_FILE`] if it exists.
 ///
@@ -54,7 +57,7 @@ pub fn parse(text: &str) -> Result<Config, Error> {
 pub fn control_socket(path: Option<&Path>) -> Result<Vec<PathBuf>, Error> {
     let host = Host::detect();
     let configured = match Source::open(path, &host) {
-        Ok(source) => source.salvage_path(keys::CONTROL_SOCKET),
+        Ok(source) => table::path_in_broken_file(&source, keys::CONTROL_SOCKET),
         Err(error) if path.is_some() => return Err(error),
         // A user may have access to the socket and none to the daemon's file.
         Err(_) => None,

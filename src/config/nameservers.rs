@@ -5,7 +5,9 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
 use super::address::{self, DNS_PORT};
 use super::host::{Host, RESOLV_CONF, RESOLVED_UPSTREAMS};
-use super::{MAX_UPSTREAMS, Protocol, Server, Upstream, text, value};
+use super::settings::Server;
+use super::upstream::{MAX_UPSTREAMS, Protocol, Upstream};
+use super::{text, value};
 
 /// systemd-resolved's stub listeners.
 const RESOLVED_STUBS: [IpAddr; 2] =
@@ -30,7 +32,7 @@ pub fn usable(server: &Server, host: &Host, warnings: &mut Vec<String>) -> Vec<U
     chosen.into_iter().take(MAX_UPSTREAMS).map(plain).collect()
 }
 
-/// Other programs write these files, so a fault in one is a warning and never stops the resolver.
+/// Other programs write these files, so an error in one is a warning and never stops the resolver.
 fn listed(
     path: &str,
     contents: &io::Result<String>,

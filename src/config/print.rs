@@ -5,7 +5,8 @@ use std::fmt;
 use hickory_proto::rr::Name;
 
 use super::keys::{Key, NAME, POLICY_KEYS, SERVER_KEYS, ZONE_KEYS};
-use super::{Config, Zone, zone_name};
+use super::settings::{Config, Zone};
+use super::zone_name;
 
 impl fmt::Display for Config {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {

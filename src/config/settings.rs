@@ -102,7 +102,7 @@ impl Zone {
     }
 }
 
-/// How a zone's encrypted upstreams and its watch are verified, and what they are shown.
+/// The roots that verify a zone's encrypted upstreams and watch, and the client certificate.
 #[derive(Debug, Clone, Default, PartialEq)]
 pub struct ZoneTls {
     /// The system's roots if absent.
@@ -134,6 +134,37 @@ pub struct Policy {
     pub min_ttl: u32,
     pub max_ttl: u32,
     pub max_negative_ttl: u32,
+}
+
+impl Policy {
+    /// The policy of a zone that sets no policy key.
+    pub fn defaults(discovery: bool) -> Self {
+        let ordinary = Self {
+            discovery,
+            serve_stale_ttl: Duration::from_hours(1),
+            client_timeout: ClientTimeout::Fixed(Duration::from_millis(500)),
+            reply_ttl: 30,
+            stale_zero_ttl: false,
+            prefetch: true,
+            keep_warm: Duration::ZERO,
+            retry_interval: Duration::from_secs(5),
+            upstream_timeout: Duration::from_secs(10),
+            replica_grace: Duration::ZERO,
+            min_ttl: 0,
+            max_ttl: 86_400,
+            max_negative_ttl: 3600,
+        };
+        if !discovery {
+            return ordinary;
+        }
+        Self {
+            stale_zero_ttl: true,
+            keep_warm: Duration::from_mins(10),
+            replica_grace: Duration::from_millis(50),
+            max_negative_ttl: 5,
+            ..ordinary
+        }
+    }
 }
 
 /// How long a client waits before it gets stale data.

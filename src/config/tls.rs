@@ -9,8 +9,10 @@ use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use rustls::{ClientConfig, RootCertStore, ServerConfig};
 
+use super::error::Error;
 use super::keys::{TLS_CA, TLS_CERT, TLS_CLIENT_CERT, TLS_CLIENT_KEY, TLS_KEY};
-use super::{Error, Identity, ZoneTls, text};
+use super::settings::{Identity, ZoneTls};
+use super::text;
 
 /// For a zone's encrypted upstreams and its watch.
 pub fn client(tls: &ZoneTls) -> Result<ClientConfig, Error> {
@@ -63,7 +65,7 @@ fn certified(
 ) -> Result<Arc<SingleCertAndKey>, Error> {
     let Identity { cert, key } = identity;
     let chain = certificates(cert_key, cert)?;
-    // The parser's own message may quote the file, and so the key.
+    // The parser's own message is not used, because it may quote the private key.
     let private = PrivateKeyDer::from_pem_slice(read(key_key, key)?.as_bytes())
         .map_err(|_| Error::credential(key_key, key, "expected an unencrypted PEM private key"))?;
     match CertifiedKey::from_der(chain, private, &provider()) {

@@ -37,7 +37,7 @@ impl<'a> Url<'a> {
         Ok(addr)
     }
 
-    /// A `#NAME` here would look verified and be sent in plain text.
+    /// Rejects a `#NAME` on an unencrypted scheme, where no certificate would be checked.
     pub fn plain(&self, encrypted_scheme: &str) -> Result<(), String> {
         match self.name {
             None => Ok(()),

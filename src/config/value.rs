@@ -1,4 +1,4 @@
-//! One key's value, read leniently in form and strictly in meaning.
+//! Reads one key's value. Many spellings are accepted, but an ambiguous one is an error.
 
 use std::fmt::Display;
 use std::net::SocketAddr;

@@ -4,9 +4,10 @@ use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 use super::host::RESOLV_CONF;
+use super::settings::{Probe, Server, Zone, ZoneTls};
 use super::units::show_duration;
 use super::watch::Watch;
-use super::{Probe, Server, Zone, ZoneTls, zone_name};
+use super::zone_name;
 
 pub fn about(server: &Server, zones: &[Zone]) -> Vec<String> {
     let listeners = server.listeners();
