@@ -1,4 +1,4 @@
-//! Watching the registry. Its TTLs are 0, so a hit is an answer that a watch has vouched for.
+//! Watching the registry. Its TTLs are 0, so a hit is an answer that a watch has leased.
 
 use std::fs;
 
@@ -8,7 +8,7 @@ use crate::support::consul::Member;
 use crate::support::*;
 
 agent_tests![
-    a_watch_that_falls_silent_stops_vouching,
+    a_watch_that_falls_silent_loses_its_lease,
     changes_to_members_reach_clients,
     a_service_appears_after_nxdomain,
     hits_cost_the_agent_nothing,
@@ -18,7 +18,7 @@ agent_tests![
 
 const WEB: &str = "web.service.consul";
 
-fn a_watch_that_falls_silent_stops_vouching(agent: &Agent) {
+fn a_watch_that_falls_silent_loses_its_lease(agent: &Agent) {
     agent.register("web", members("web", 2));
     let relay = Relay::to(agent.http);
     let holdfast = watching(agent, &format!("http://{}", relay.addr), "").start();
@@ -110,7 +110,7 @@ fn watching(agent: &Agent, url: &str, keys: &str) -> Setup {
 #[track_caller]
 fn wait_for_hit(holdfast: &Holdfast, kind: RecordType, wanted: impl Fn(&Reply) -> bool) {
     let hits = || holdfast.metric("queries_total outcome=hit");
-    wait_until("the watch vouches for the answer", || {
+    wait_until("the answer is leased", || {
         let before = hits();
         wanted(&holdfast.ask(WEB, kind)) && hits() > before
     });

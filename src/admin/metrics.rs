@@ -58,7 +58,7 @@ impl Admin {
             scope.gauge(
                 "dead_members",
                 "Members that probes have taken out.",
-                prober.out().len() as f64,
+                prober.dead_members().len() as f64,
             );
         }
     }

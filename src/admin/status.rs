@@ -9,7 +9,7 @@ use super::protocol::{
     OldestStale, Status, UpstreamStatus, WatchStatus, WatchSummary, ZoneStatus, millis, seconds,
 };
 use crate::cache::Freshness;
-use crate::discovery::Event;
+use crate::discovery::watch::WatchCount;
 use crate::resolve::{Outcome, Zone};
 use crate::wire::Name;
 
@@ -87,18 +87,18 @@ impl Admin {
         );
         let services = states.into_iter().map(|state| WatchStatus {
             service: state.service,
-            live: state.fault.is_none(),
+            live: state.failure.is_none(),
             since_proof: state.last_proof.map(|proof| seconds(now.since(proof))),
-            error: state.fault,
+            error: state.failure,
         });
         Some(WatchSummary {
-            differences: watches.counts.get(Event::Difference),
+            differences: watches.counts.get(WatchCount::Difference),
             services: services.collect(),
         })
     }
 
     pub(super) fn dead_members(&self, zone: &Zone) -> Vec<SocketAddr> {
-        self.discovery.prober(zone).into_iter().flat_map(|prober| prober.out()).collect()
+        self.discovery.prober(zone).into_iter().flat_map(|prober| prober.dead_members()).collect()
     }
 }
 

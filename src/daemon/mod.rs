@@ -24,7 +24,7 @@ use crate::base::accept::Connections;
 use crate::base::clock::Clock;
 use crate::base::counters::Tally;
 use crate::config::{self, Config};
-use crate::discovery::{Discovery, Knock, TcpKnock};
+use crate::discovery::{Connect, Discovery, TcpConnect};
 use crate::listen::{self, Access, Front};
 use crate::resolve::Resolver;
 use crate::upstream::Network;
@@ -55,7 +55,7 @@ struct Daemon {
     resolver: Arc<Resolver>,
     discovery: Arc<Discovery>,
     network: Network,
-    knock: Arc<dyn Knock>,
+    probes: Arc<dyn Connect>,
     front: Arc<Front>,
     workers: Workers,
     state: Option<Arc<StateFile>>,
@@ -135,7 +135,7 @@ impl Daemon {
             listen: listen.to_vec(),
             started_with: Mutex::new(server.clone()),
             discovery: Arc::default(),
-            knock: Arc::new(TcpKnock),
+            probes: Arc::new(TcpConnect),
             workers: Workers::start(&front, listeners)?,
             resolver,
             network,
@@ -144,7 +144,7 @@ impl Daemon {
             log,
             events,
         });
-        daemon.discovery.configure(&daemon.resolver.routes(), registries, &daemon.knock);
+        daemon.discovery.configure(&daemon.resolver.routes(), registries, &daemon.probes);
         daemon.spawn_tasks(control, metrics, tasks)?;
         info!(
             version = env!("CARGO_PKG_VERSION"),

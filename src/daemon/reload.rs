@@ -46,7 +46,7 @@ impl Daemon {
         self.resolver.configure(&config, &self.network)?;
         let after = self.resolver.routes();
         self.front.set_access(access);
-        self.discovery.configure(&after, registries, &self.knock);
+        self.discovery.configure(&after, registries, &self.probes);
         config.warnings.extend(discarded(&before, &after));
         self.log.set_level(config.server.log_level);
         Ok(Reloaded {

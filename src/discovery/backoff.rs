@@ -8,7 +8,7 @@ const FIRST: Duration = Duration::from_secs(2);
 const LONGEST: Duration = Duration::from_secs(16);
 
 /// Exponential, with full jitter, so that a fleet that lost its registry at one moment does not
-/// come back at one moment.
+/// come back at one moment. The `backon` crate has no full jitter: it only lengthens a delay.
 #[derive(Default)]
 pub struct Backoff {
     failures: u32,

@@ -3,17 +3,11 @@
 //! Both run beside the resolver and act on it only through refreshes, leases and the set of dead
 //! members, so a query never waits for either.
 
-mod agreement;
 mod backoff;
 pub mod consul;
-mod members;
 mod names;
-mod poll;
 mod probe;
-mod reconcile;
-mod service;
-mod watch;
-mod watches;
+pub mod watch;
 
 use std::sync::Arc;
 
@@ -23,13 +17,11 @@ use tokio_util::task::AbortOnDropHandle;
 use crate::config::{self, Config, Probe};
 use crate::resolve::{Routes, Zone};
 
-use consul::{Agent, Registry};
-pub use probe::{Knock, Prober, TcpKnock};
-pub use service::Service;
-pub use watch::Event;
-pub use watches::Watches;
+use consul::{Consul, HttpClient};
+pub use probe::{Connect, Prober, TcpConnect};
+use watch::{Watches, registry::Registry};
 
-/// Watches of one agent, which by default allows a client 200 connections.
+/// The most watches of one registry. A Consul agent by default allows a client 200 connections.
 const MAX_WATCHES: usize = 128;
 
 /// The watches and probes of every zone.
@@ -49,16 +41,16 @@ impl Discovery {
     /// Reads the tokens and certificates of each zone's watch.
     pub fn registries(config: &Config) -> Result<Registries, config::Error> {
         let registry = |zone: &config::Zone| {
-            let agent =
-                zone.watch.as_ref().map(|watch| Agent::new(watch, &zone.tls)).transpose()?;
-            Ok(agent.map(|agent| Arc::new(agent) as _))
+            let Some(watch) = &zone.watch else { return Ok(None) };
+            let client = Box::new(HttpClient::new(watch, &zone.tls)?);
+            Ok(Some(Arc::new(Consul { zone: (&zone.name).into(), client }) as _))
         };
         config.zones.iter().map(registry).collect()
     }
 
     /// Starts what `routes` call for and ends the rest. Watches begin anew, to use new credentials;
     /// probes go on, so that a reload in an outage brings no dead member back.
-    pub fn configure(&self, routes: &Routes, registries: Registries, knock: &Arc<dyn Knock>) {
+    pub fn configure(&self, routes: &Routes, registries: Registries, probes: &Arc<dyn Connect>) {
         let mut running = self.0.lock();
         let mut old = std::mem::take(&mut *running);
         let agent = |zone: &Arc<Zone>| zone.config().watch.as_ref().map(|watch| watch.addr);
@@ -69,17 +61,13 @@ impl Discovery {
                     routes.zones().iter().filter(|other| agent(other) == agent(zone)).count();
                 let counts =
                     old.as_mut().and_then(|old| Some(old.watches.take()?.0.counts.clone()));
-                let watches = Watches::new(
-                    zone.clone(),
-                    registry,
-                    MAX_WATCHES / sharing,
-                    counts.unwrap_or_default(),
-                );
+                let (limit, counts) = (MAX_WATCHES / sharing, counts.unwrap_or_default());
+                let watches = Watches::new(zone.clone(), registry, limit, counts);
                 (watches.clone(), AbortOnDropHandle::new(tokio::spawn(watches.run())))
             });
             let prober = (zone.config().probe != Probe::Off).then(|| {
                 old.as_mut().and_then(|old| old.prober.take()).unwrap_or_else(|| {
-                    let prober = Prober::new(zone.clone(), knock.clone());
+                    let prober = Prober::new(zone.clone(), probes.clone());
                     (prober.clone(), AbortOnDropHandle::new(tokio::spawn(prober.run())))
                 })
             });

@@ -1,4 +1,4 @@
-//! Learning which names a zone holds, without touching the hit path.
+//! Learning which names a zone has cached, for watches and probes, at no cost to a cache hit.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -14,11 +14,11 @@ use crate::wire::Name;
 
 /// A name that no client has asked for in this long is neither watched nor probed.
 pub const IN_USE: Duration = Duration::from_secs(300);
-/// Names taken from one look through the store.
+/// The most names that are taken from one look through the store.
 const MAX_BACKLOG: usize = 8192;
 const RESCAN_DELAY: Duration = Duration::from_secs(10);
 
-/// The names that a zone held at first, then each that it stores.
+/// The names that a zone had cached at first, then each that it stores.
 pub struct Names {
     zone: Arc<Zone>,
     stored: broadcast::Receiver<Name>,
@@ -33,16 +33,11 @@ type Backlog = BTreeSet<(Option<Time>, Name)>;
 
 impl Names {
     pub fn of(zone: &Arc<Zone>) -> Self {
-        Self {
-            zone: zone.clone(),
-            stored: zone.subscribe(),
-            backlog: Backlog::new(),
-            scan: None,
-            scan_at: Time::LONG_AGO,
-        }
+        let (stored, backlog) = (zone.subscribe(), Backlog::new());
+        Self { zone: zone.clone(), stored, backlog, scan: None, scan_at: Time::LONG_AGO }
     }
 
-    /// Safe to cancel.
+    /// This is safe to cancel: no name is lost.
     pub async fn next(&mut self) -> Name {
         loop {
             if self.zone.clock.now() >= self.scan_at {
@@ -84,7 +79,7 @@ async fn scan(zone: Arc<Zone>) -> Backlog {
     backlog
 }
 
-/// When a client last asked for anything of `name`, or `None` if nothing of it is held.
+/// When a client last asked for anything of `name`, or `None` if nothing of it is cached.
 pub fn last_asked(zone: &Zone, name: &Name) -> Option<Time> {
     zone.store.entries_of(name.view()).map(|entry| entry.last_asked.get()).max()
 }

@@ -108,7 +108,7 @@ fn a_flood_of_members_to_probe_brings_no_dead_member_back() -> Result<()> {
         stage.play(past_the_listings).await?;
 
         let lowest = "192.0.2.1:80".parse()?;
-        let is_lowest = |event: &Event| matches!(event, Event::Knocked(at) if *at == lowest);
+        let is_lowest = |event: &Event| matches!(event, Event::Probed(at) if *at == lowest);
         assert_eq!(stage.count("2s", is_lowest).await?, 0);
         let after = "
             ask web.consul => 1..300 A 192.0.2.101

@@ -6,8 +6,8 @@ use anyhow::Result;
 
 use super::scenario::{Stage, rehearse};
 use super::world::Event;
-use crate::discovery::consul::Mode;
-use crate::discovery::{self, Watches};
+use crate::discovery::consul::api::Mode;
+use crate::discovery::watch::{WatchCount, Watches};
 
 const WATCHED: &str = "
     zone consul agent discovery watch=agent
@@ -15,7 +15,7 @@ const WATCHED: &str = "
     ask web.service.consul via agent => 0 A 192.0.2.1";
 
 #[test]
-fn all_types_tags_and_spellings_share_one_query_every_five_seconds() -> Result<()> {
+fn all_types_tags_and_names_share_one_query_every_five_seconds() -> Result<()> {
     rehearse(async |stage| {
         let script = "
             zone consul agent discovery watch=agent
@@ -114,7 +114,7 @@ fn a_consistent_read_that_differs_is_counted_and_ends_the_trust() -> Result<()> 
             ask web.service.consul every 1m for 9m via replica x9..45 => 0 A 192.0.2.1
             ask web.service.consul via replica => 0 A 192.0.2.1";
         stage.play(script).await?;
-        assert_eq!(watches(stage).counts.get(discovery::Event::Difference), 1);
+        assert_eq!(watches(stage).counts.get(WatchCount::Difference), 1);
         stage.perform("replica has web.service.consul 0 A 192.0.2.2").await?;
         stage.perform("agent registry is healthy").await?;
         stage.perform("wait 10s").await?;
@@ -128,7 +128,7 @@ fn a_pull_that_differs_is_counted() -> Result<()> {
         let missed = "agent registry is frozen \n agent has web.service.consul 0 A 192.0.2.2";
         stage.play(&format!("{WATCHED} \n {missed}")).await?;
         stage.perform("wait 65s").await?;
-        assert_eq!(watches(stage).counts.get(discovery::Event::Difference), 1);
+        assert_eq!(watches(stage).counts.get(WatchCount::Difference), 1);
         Ok(())
     })
 }

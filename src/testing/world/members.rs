@@ -9,7 +9,7 @@ use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 
 use super::{Event, Trace};
-use crate::discovery::Knock;
+use crate::discovery::Connect;
 
 pub struct Members {
     vitality: Mutex<BTreeMap<SocketAddr, Vitality>>,
@@ -36,9 +36,9 @@ impl Members {
     }
 }
 
-impl Knock for Members {
-    fn knock(&self, member: SocketAddr) -> BoxFuture<'static, io::Result<()>> {
-        self.trace.note(Event::Knocked(member));
+impl Connect for Members {
+    fn connect(&self, member: SocketAddr) -> BoxFuture<'static, io::Result<()>> {
+        self.trace.note(Event::Probed(member));
         match self.vitality.lock().get(&member) {
             None | Some(Vitality::Alive) => Box::pin(async { Ok(()) }),
             Some(Vitality::Dead) => {

@@ -21,7 +21,7 @@ use crate::base::jitter;
 use crate::cache::Selector;
 use crate::cache::state_file::Stamp;
 use crate::config::Config;
-use crate::discovery::{Discovery, Knock};
+use crate::discovery::{Connect, Discovery};
 use crate::resolve::Resolver;
 
 pub use client::{Answer, Ask, exchange};
@@ -110,8 +110,8 @@ impl World {
             self.resolver.restore(Cursor::new(bytes), stamp).unwrap();
         }
         let registries = config.zones.iter().map(|zone| self.network.registry(zone)).collect();
-        let knock: Arc<dyn Knock> = self.members.clone();
-        self.discovery.configure(&self.resolver.routes(), registries, &knock);
+        let probes: Arc<dyn Connect> = self.members.clone();
+        self.discovery.configure(&self.resolver.routes(), registries, &probes);
         self.config = Some(config);
     }
 }

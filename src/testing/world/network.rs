@@ -13,7 +13,7 @@ use super::registry::Agent;
 use super::{Ending, Event, Health, Send, Trace, Upstream, client};
 use crate::base::jitter;
 use crate::config;
-use crate::discovery::consul::Registry;
+use crate::discovery::{consul::Consul, watch::registry::Registry};
 use crate::resolve::Resolver;
 use crate::upstream::{Channel, Dial, Failure, Timing, Transport};
 use crate::wire::{Request, Response, Unusable};
@@ -61,7 +61,8 @@ impl Network {
 
     pub(super) fn registry(&self, zone: &config::Zone) -> Option<Arc<dyn Registry>> {
         let upstream = self.at(zone.watch.as_ref()?.addr).upstream.clone();
-        Some(Arc::new(Agent { upstream, trace: self.trace.clone() }))
+        let client = Box::new(Agent { upstream, trace: self.trace.clone() });
+        Some(Arc::new(Consul { zone: (&zone.name).into(), client }))
     }
 
     fn named(&self, name: &str) -> Option<&Host> {

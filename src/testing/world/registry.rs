@@ -3,7 +3,6 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::future::pending;
 use std::net::IpAddr;
-use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::BoxFuture;
@@ -14,14 +13,16 @@ use tokio::time::{Instant, timeout_at};
 
 use super::records::Records;
 use super::{Event, Trace, Upstream, text};
-use crate::discovery::Service;
-use crate::discovery::consul::{Host, Instance, Mode, ReadError, Reading, Registry, Session, WAIT};
+use crate::discovery::consul::api::{
+    Client, Host, Member, Mode, ReadError, ReadResult, Reading, WAIT,
+};
+use crate::discovery::watch::registry::Service;
 
 #[derive(Default)]
 pub struct Catalog {
     pub condition: Condition,
     /// Each service's index and members, as blocking queries last saw them.
-    seen: BTreeMap<String, (u64, BTreeSet<Instance>)>,
+    seen: BTreeMap<String, (u64, BTreeSet<Member>)>,
 }
 
 #[derive(Debug, Default, Clone, Copy, PartialEq, strum::EnumString, strum::VariantArray)]
@@ -54,8 +55,8 @@ impl Catalog {
         self.seen.values_mut().for_each(|(index, _)| *index = index.div_ceil(2));
     }
 
-    fn read(&mut self, records: &Records, service: &str, mode: Mode) -> Result<Reading, ReadError> {
-        let (condition, truth) = (self.condition, instances(records, service));
+    fn read(&mut self, records: &Records, service: &str, mode: Mode) -> ReadResult {
+        let (condition, truth) = (self.condition, members(records, service));
         let (index, seen) = self.seen.entry(service.to_owned()).or_insert((100, truth.clone()));
         if *seen != truth && condition != Condition::Frozen {
             (*index, *seen) = (*index + 1, truth.clone());
@@ -69,7 +70,7 @@ impl Catalog {
                 known_leader: condition != Condition::Leaderless,
                 last_contact: Duration::from_mins((condition == Condition::CutOff).into()),
                 filtered: condition == Condition::Filtered,
-                instances: if mode == Mode::Consistent { truth } else { seen.clone() },
+                members: if mode == Mode::Consistent { truth } else { seen.clone() },
             }),
         }
     }
@@ -81,18 +82,12 @@ pub struct Agent {
     pub trace: Trace,
 }
 
-impl Registry for Agent {
-    fn session(self: Arc<Self>) -> Box<dyn Session> {
-        Box::new(Self::clone(&self))
+impl Client for Agent {
+    fn another(&self) -> Box<dyn Client> {
+        Box::new(self.clone())
     }
-}
 
-impl Session for Agent {
-    fn read<'a>(
-        &'a mut self,
-        service: &'a Service,
-        mode: Mode,
-    ) -> BoxFuture<'a, Result<Reading, ReadError>> {
+    fn read<'a>(&'a mut self, service: &'a Service, mode: Mode) -> BoxFuture<'a, ReadResult> {
         Box::pin(async move {
             self.trace.note(Event::Read(service.name.clone(), mode));
             let result = self.block(&service.name, mode).await;
@@ -107,7 +102,7 @@ impl Session for Agent {
 
 impl Agent {
     /// Returns when the index or the condition changes, or the wait is over.
-    async fn block(&self, service: &str, mode: Mode) -> Result<Reading, ReadError> {
+    async fn block(&self, service: &str, mode: Mode) -> ReadResult {
         let (mut changes, heartbeat) = (self.upstream.subscribe(), Instant::now() + WAIT);
         let at_first = changes.borrow().catalog.condition;
         loop {
@@ -130,7 +125,7 @@ impl Agent {
 }
 
 fn proven_addresses(reading: &Reading) -> Option<Vec<IpAddr>> {
-    let addresses = reading.instances.iter().filter_map(|instance| match instance.host {
+    let addresses = reading.members.iter().filter_map(|member| match member.host {
         Host::Address(address) => Some(address),
         Host::Name(_) => None,
     });
@@ -138,11 +133,11 @@ fn proven_addresses(reading: &Reading) -> Option<Vec<IpAddr>> {
     sound.then(|| addresses.collect())
 }
 
-/// A service has an instance for each address, with the port and weight of its SRV record if it
+/// A service has a member for each address, with the port and weight of its SRV record if it
 /// has one, and with each tag under whose name the address also stands.
-fn instances(records: &Records, service: &str) -> BTreeSet<Instance> {
+fn members(records: &Records, service: &str) -> BTreeSet<Member> {
     let name = text::name(&format!("{service}.service.consul")).unwrap();
-    let instance = |data: &RData| {
+    let member = |data: &RData| {
         let lists = |name: &Name| records.addresses(name).any(|record| record.data == *data);
         let srv = records.at(&name).iter().find_map(|record| match &record.data {
             RData::SRV(srv) if lists(&srv.target) => Some((srv.port, srv.weight)),
@@ -154,7 +149,7 @@ fn instances(records: &Records, service: &str) -> BTreeSet<Instance> {
         });
         let tags = tagged.filter_map(|tagged| str::from_utf8(tagged.iter().next()?).ok());
         let tags = tags.map(str::to_owned).collect();
-        Some(Instance { host: Host::Address(data.ip_addr()?), port, weight, tags })
+        Some(Member { host: Host::Address(data.ip_addr()?), port, weight, tags })
     };
-    records.addresses(&name).filter_map(|record| instance(&record.data)).collect()
+    records.addresses(&name).filter_map(|record| member(&record.data)).collect()
 }

@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use super::text;
 use crate::base::clock::{Clock, Time};
 use crate::cache::Selector;
-use crate::discovery::consul::Mode;
+use crate::discovery::consul::api::Mode;
 
 #[derive(Clone)]
 pub struct Trace {
@@ -30,7 +30,7 @@ pub enum Event {
     Read(String, Mode),
     /// A watch hears a service's addresses, or something that proves nothing.
     Reported(String, Option<Vec<IpAddr>>),
-    Knocked(SocketAddr),
+    Probed(SocketAddr),
     Flushed(Selector),
     Configured,
     Stopped,
@@ -111,7 +111,7 @@ impl fmt::Display for Event {
             Self::Ended(send, Ending::GivenUp) => write!(f, "{send} is given up"),
             Self::Read(service, mode) => write!(f, "the watch reads {service} {mode:?}"),
             Self::Reported(service, members) => write!(f, "the watch hears {service} {members:?}"),
-            Self::Knocked(member) => write!(f, "{member} is probed"),
+            Self::Probed(member) => write!(f, "{member} is probed"),
             Self::Flushed(selector) => write!(f, "flush {selector:?}"),
             Self::Configured => f.write_str("the configuration is read"),
             Self::Stopped => f.write_str("the resolver stops"),

@@ -101,7 +101,7 @@ impl<'a> Model<'a> {
                 self.traffic = Traffic::default();
                 self.facts.end_watches();
             }
-            Event::Read(..) | Event::Knocked(_) => {}
+            Event::Read(..) | Event::Probed(_) => {}
         }
         Ok(())
     }

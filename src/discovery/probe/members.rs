@@ -23,9 +23,9 @@ pub struct Members {
     pub name: Name,
     /// Whether they are to be probed now.
     pub due: bool,
-    /// Of its A and AAAA answers.
+    /// The members in its A and AAAA answers.
     addresses: Ports,
-    /// Of its SRV answer.
+    /// The members in its SRV answer.
     services: Ports,
     sets: Vec<EntryRef>,
 }
@@ -67,18 +67,18 @@ impl Members {
         sockets(&self.addresses).chain(sockets(&self.services))
     }
 
-    /// What it took to read them: their records, or their targets if those are more.
+    /// The cost of reading them: the number of records, or of targets if that is greater.
     pub fn listed(&self) -> usize {
         let records = self.sets.iter().flat_map(|set| set.records.members());
         records.count().max(self.targets().count())
     }
 
-    /// What to leave out of the name's answers. An address goes only once all its ports are out.
-    pub fn dead(&self, out: &BTreeSet<SocketAddr>) -> HashSet<(IpAddr, Option<u16>)> {
+    /// What to leave out of the name's answers. An address goes only once all its ports are dead.
+    pub fn dead(&self, dead: &BTreeSet<SocketAddr>) -> HashSet<(IpAddr, Option<u16>)> {
         let whole = self.addresses.iter().filter(|&(&address, ports)| {
-            !ports.is_empty() && ports.iter().all(|&port| out.contains(&(address, port).into()))
+            !ports.is_empty() && ports.iter().all(|&port| dead.contains(&(address, port).into()))
         });
-        let single = sockets(&self.services).filter(|member| out.contains(member));
+        let single = sockets(&self.services).filter(|member| dead.contains(member));
         let whole = whole.map(|(&address, _)| (address, None));
         whole.chain(single.map(|member| (member.ip(), Some(member.port())))).collect()
     }

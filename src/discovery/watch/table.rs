@@ -7,33 +7,35 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::Service;
-use super::consul::Registry;
-use super::names::{IN_USE, Names, is_in_use, last_asked};
-use super::watch::{Event, Spellings, Watch, WatchState};
+use super::reconcile;
+use super::registry::{Registry, Service};
+use super::state::{ServiceNames, Watch, WatchCount, WatchState};
 use crate::base::clock::Time;
 use crate::base::counters::Tally;
+use crate::discovery::names::{IN_USE, Names, is_in_use, last_asked};
 use crate::resolve::{Shed, Zone};
 use crate::wire::Name;
 
-/// Services that compete for the watches.
+/// The most services that compete for the watches.
 const MAX_CANDIDATES: usize = 2048;
-const MAX_SPELLINGS: usize = 64;
+const MAX_NAMES_PER_SERVICE: usize = 64;
 const REVIEW_INTERVAL: Duration = Duration::from_secs(1);
-/// Watches that may change hands at one review.
+/// The most watches that one review moves from one service to another.
 const MAX_SWAPS: usize = 8;
 
+/// The watches of one zone.
 pub struct Watches {
     zone: Arc<Zone>,
     registry: Arc<dyn Registry>,
     limit: usize,
     candidates: Mutex<BTreeMap<Service, Candidate>>,
-    pub counts: Arc<Tally<Event>>,
+    pub counts: Arc<Tally<WatchCount>>,
 }
 
+/// A service of which something is cached.
 #[derive(Default)]
 struct Candidate {
-    names: Spellings,
+    names: ServiceNames,
     /// Roughly its queries a second, over the last half minute.
     rate: f64,
     in_use: bool,
@@ -41,30 +43,28 @@ struct Candidate {
 }
 
 impl Watches {
-    pub(super) fn new(
+    pub fn new(
         zone: Arc<Zone>,
         registry: Arc<dyn Registry>,
         limit: usize,
-        counts: Arc<Tally<Event>>,
+        counts: Arc<Tally<WatchCount>>,
     ) -> Arc<Self> {
         Arc::new(Self { zone, registry, limit, candidates: Mutex::default(), counts })
     }
 
     pub fn states(&self, now: Time) -> Vec<WatchState> {
         let candidates = self.candidates.lock();
-        candidates
-            .values()
-            .filter_map(|candidate| Some(candidate.watch.as_ref()?.0.state(now)))
-            .collect()
+        let watches = candidates.values().filter_map(|candidate| candidate.watch.as_ref());
+        watches.map(|(watch, _)| watch.state(now)).collect()
     }
 
     /// The watch that covers `name`, if there is one.
     pub fn state_of(&self, name: &Name, now: Time) -> Option<WatchState> {
-        let (service, _) = Service::of(name, &self.zone.name)?;
+        let service = self.registry.service_of(name)?;
         Some(self.candidates.lock().get(&service)?.watch.as_ref()?.0.state(now))
     }
 
-    pub(super) async fn run(self: Arc<Self>) {
+    pub async fn run(self: Arc<Self>) {
         let mut names = Names::of(&self.zone);
         let mut reviews = tokio::time::interval(REVIEW_INTERVAL);
         reviews.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
@@ -78,11 +78,9 @@ impl Watches {
         }
     }
 
-    /// Notes that something of `name` is held, and watches its service at once if there is room.
+    /// Notes that something of `name` is cached, and watches its service at once if there is room.
     fn consider(&self, name: Name, watching: &mut usize) {
-        let Some((service, tag)) = Service::of(&name, &self.zone.name) else {
-            return;
-        };
+        let Some(service) = self.registry.service_of(&name) else { return };
         let mut candidates = self.candidates.lock();
         if candidates.len() >= MAX_CANDIDATES && !candidates.contains_key(&service) {
             return self.zone.stats.shed.count(Shed::Watch);
@@ -91,13 +89,13 @@ impl Watches {
         let candidate = candidates.entry(service.clone()).or_default();
         let is_new = {
             let mut names = candidate.names.lock();
-            if names.len() >= MAX_SPELLINGS && !names.contains_key(&name) {
+            if names.len() >= MAX_NAMES_PER_SERVICE && !names.contains(&name) {
                 return self.zone.stats.shed.count(Shed::Watch);
             }
-            names.insert(name, tag).is_none()
+            names.insert(name)
         };
         match &candidate.watch {
-            Some((watch, _)) => watch.stirred.notify_one(),
+            Some((watch, _)) => watch.changed.notify_one(),
             None if in_use && *watching < self.limit => {
                 self.start(service, candidate);
                 *watching += 1;
@@ -114,7 +112,7 @@ impl Watches {
         candidates.retain(|_, candidate| candidate.update(&self.zone, now));
 
         let mut ranked: Vec<_> = candidates.iter_mut().collect();
-        // An incumbent counts double, so that two services of like rate do not trade places.
+        // A watched service counts double, so that two of like rate do not keep swapping.
         let claim = |candidate: &Candidate| {
             candidate.rate * if candidate.watch.is_some() { 2.0 } else { 1.0 }
         };
@@ -123,11 +121,8 @@ impl Watches {
         let mut watching = ranked.iter().filter(|(_, candidate)| candidate.watch.is_some()).count();
         let cut = self.limit.min(ranked.len());
         let (deserving, others) = ranked.split_at_mut(cut);
-        let mut losers = others
-            .iter_mut()
-            .rev()
-            .filter(|(_, candidate)| candidate.watch.is_some())
-            .take(MAX_SWAPS);
+        let losers = others.iter_mut().rev().filter(|(_, candidate)| candidate.watch.is_some());
+        let mut losers = losers.take(MAX_SWAPS);
         for (service, candidate) in
             deserving.iter_mut().filter(|(_, each)| each.in_use && each.watch.is_none())
         {
@@ -142,10 +137,8 @@ impl Watches {
         }
 
         // Leave room for newcomers, at the cost of the least asked.
-        let surplus = ranked
-            .iter()
-            .skip(MAX_CANDIDATES * 3 / 4)
-            .filter(|(_, candidate)| candidate.watch.is_none());
+        let least_asked = ranked.iter().skip(MAX_CANDIDATES * 3 / 4);
+        let surplus = least_asked.filter(|(_, candidate)| candidate.watch.is_none());
         let surplus: Vec<_> = surplus.map(|(service, _)| (*service).clone()).collect();
         for service in surplus {
             candidates.remove(&service);
@@ -154,22 +147,21 @@ impl Watches {
     }
 
     fn start(&self, service: Service, candidate: &mut Candidate) {
-        let watch = Arc::new(Watch::new(
-            self.zone.clone(),
-            service,
-            candidate.names.clone(),
-            self.counts.clone(),
-        ));
-        let task = tokio::spawn(watch.clone().run(self.registry.clone()));
+        let (names, counts) = (candidate.names.clone(), self.counts.clone());
+        let watch = Arc::new(Watch::new(self.zone.clone(), service, names, counts));
+        let (registry, own) = (self.registry.clone(), watch.clone());
+        let task = tokio::spawn(async move {
+            tokio::join!(registry.follow(&own.service, &*own), reconcile::run(&own));
+        });
         candidate.watch = Some((watch, AbortOnDropHandle::new(task)));
     }
 }
 
 impl Candidate {
-    /// Returns whether anything of the service is still held.
+    /// Returns whether anything of the service is still cached.
     fn update(&mut self, zone: &Zone, now: Time) -> bool {
         let mut asked = None;
-        self.names.lock().retain(|name, _| {
+        self.names.lock().retain(|name| {
             let last = last_asked(zone, name);
             asked = asked.max(last);
             last.is_some()

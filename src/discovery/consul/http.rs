@@ -1,6 +1,5 @@
-//! Consul's health endpoint, over HTTP.
+//! Reading a service from the agent's health endpoint, `/v1/health/service/NAME`.
 
-use std::collections::BTreeSet;
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
@@ -17,119 +16,33 @@ use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::Deserialize;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::Service;
+use super::api::{Client, Host, Member, Mode, ReadError, ReadResult, Reading, WAIT};
 use crate::config;
+use crate::discovery::watch::registry::Service;
 use crate::upstream::Connector;
 
-/// How long a blocking query is held if nothing changes, which makes its return a heartbeat.
-pub const WAIT: Duration = Duration::from_secs(5);
 const MAX_BODY_LEN: usize = 8 << 20;
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_');
 
-/// Where a service's members can be read. Tests put a simulated one here.
-pub trait Registry: Send + Sync {
-    /// A session holds at most one connection.
-    fn session(self: Arc<Self>) -> Box<dyn Session>;
+pub struct HttpClient {
+    agent: Arc<Agent>,
+    connection: Option<Connection>,
 }
 
-pub trait Session: Send {
-    fn read<'a>(
-        &'a mut self,
-        service: &'a Service,
-        mode: Mode,
-    ) -> BoxFuture<'a, Result<Reading, ReadError>>;
-}
-
-#[derive(Debug, Clone, Copy, PartialEq)]
-pub enum Mode {
-    /// From any server, once the index has passed this one or [`WAIT`] is over. 0 does not wait.
-    After(u64),
-    /// From the leader, which first checks that it still is.
-    Consistent,
-}
-
-#[derive(Debug, Clone)]
-pub struct Reading {
-    pub index: u64,
-    pub known_leader: bool,
-    /// How long before it answered the server last heard from its leader.
-    pub last_contact: Duration,
-    /// The token may not see every member.
-    pub filtered: bool,
-    pub instances: BTreeSet<Instance>,
-}
-
-/// A member that DNS should list.
-#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Instance {
-    pub host: Host,
-    pub port: u16,
-    pub weight: u16,
-    /// In lower case.
-    pub tags: BTreeSet<String>,
-}
-
-#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Host {
-    Address(IpAddr),
-    /// Lower case, with the last dot.
-    Name(String),
-}
-
-#[derive(Debug, thiserror::Error)]
-pub enum ReadError {
-    #[error("the agent refused the token (HTTP 403)")]
-    Forbidden,
-    /// With the wait that the agent asked for.
-    #[error("the agent is limiting requests (HTTP 429)")]
-    Throttled(Duration),
-    #[error("the agent answered HTTP {0}")]
-    Status(StatusCode),
-    #[error("no reply from the agent")]
-    Timeout,
-    #[error("{0:#}")]
-    Other(#[from] anyhow::Error),
-}
-
-pub struct Agent {
+struct Agent {
     connector: Connector,
     host: String,
     token: Option<String>,
 }
 
-impl Agent {
-    pub fn new(watch: &config::Watch, tls: &config::ZoneTls) -> Result<Self, config::Error> {
-        let name = watch.tls_name.as_deref();
-        Ok(Self {
-            connector: Connector::new(watch.addr, name, b"http/1.1", tls)?,
-            host: match name.filter(|name| name.parse::<IpAddr>().is_err()) {
-                Some(name) => format!("{name}:{}", watch.addr.port()),
-                None => watch.addr.to_string(),
-            },
-            token: watch.token()?,
-        })
-    }
-}
-
-impl Registry for Agent {
-    fn session(self: Arc<Self>) -> Box<dyn Session> {
-        Box::new(HttpSession { agent: self, connection: None })
-    }
-}
-
-struct HttpSession {
-    agent: Arc<Agent>,
-    connection: Option<Connection>,
-}
-
 type Connection = (http1::SendRequest<Empty<Bytes>>, AbortOnDropHandle<hyper::Result<()>>);
 
-impl Session for HttpSession {
-    fn read<'a>(
-        &'a mut self,
-        service: &'a Service,
-        mode: Mode,
-    ) -> BoxFuture<'a, Result<Reading, ReadError>> {
+impl Client for HttpClient {
+    fn another(&self) -> Box<dyn Client> {
+        Box::new(Self { agent: self.agent.clone(), connection: None })
+    }
+
+    fn read<'a>(&'a mut self, service: &'a Service, mode: Mode) -> BoxFuture<'a, ReadResult> {
         Box::pin(async move {
             let (status, headers, body) = self.get(&path(service, mode)).await?;
             match status {
@@ -144,7 +57,18 @@ impl Session for HttpSession {
     }
 }
 
-impl HttpSession {
+impl HttpClient {
+    pub fn new(watch: &config::Watch, tls: &config::ZoneTls) -> Result<Self, config::Error> {
+        let name = watch.tls_name.as_deref();
+        let connector = Connector::new(watch.addr, name, b"http/1.1", tls)?;
+        let host = match name.filter(|name| name.parse::<IpAddr>().is_err()) {
+            Some(name) => format!("{name}:{}", watch.addr.port()),
+            None => watch.addr.to_string(),
+        };
+        let agent = Arc::new(Agent { connector, host, token: watch.token()? });
+        Ok(Self { agent, connection: None })
+    }
+
     /// The connection is put back only after a whole exchange, so one that is given up is closed.
     async fn get(&mut self, path: &str) -> anyhow::Result<(StatusCode, HeaderMap, Bytes)> {
         let mut connection = self.connection.take();
@@ -181,16 +105,13 @@ fn path(service: &Service, mode: Mode) -> String {
         Mode::After(index) => format!("stale&index={index}&wait={}s&near=_agent", WAIT.as_secs()),
         Mode::Consistent => "consistent".to_owned(),
     };
-    let datacenter = service.datacenter.as_deref().map(|name| format!("&dc={}", escaped(name)));
-    format!(
-        "/v1/health/service/{}?{options}{}",
-        escaped(&service.name),
-        datacenter.unwrap_or_default()
-    )
+    let datacenter = service.scope.as_deref().map(|name| format!("&dc={}", escaped(name)));
+    let (name, datacenter) = (escaped(&service.name), datacenter.unwrap_or_default());
+    format!("/v1/health/service/{name}?{options}{datacenter}")
 }
 
 fn reading(headers: &HeaderMap, body: &[u8]) -> anyhow::Result<Reading> {
-    // That backend answers from the agent's own copy, and claims a leader even when cut off.
+    // The streaming backend answers from the agent's own copy, and claims a leader even when cut off.
     let backend = header::<String>(headers, "X-Consul-Query-Backend");
     ensure!(
         backend.as_deref() != Some("streaming"),
@@ -204,7 +125,7 @@ fn reading(headers: &HeaderMap, body: &[u8]) -> anyhow::Result<Reading> {
         last_contact: header(headers, "X-Consul-LastContact")
             .map_or(Duration::MAX, Duration::from_millis),
         filtered: header(headers, "X-Consul-Results-Filtered-By-ACLs").unwrap_or(false),
-        instances: entries.into_iter().filter_map(HealthEntry::instance).collect(),
+        members: entries.into_iter().filter_map(HealthEntry::member).collect(),
     })
 }
 
@@ -249,19 +170,14 @@ struct Check {
 }
 
 impl HealthEntry {
-    /// As Consul's DNS has it by default: listed unless a check is critical.
-    fn instance(self) -> Option<Instance> {
+    /// `None` if a check is critical, since Consul's DNS then leaves the member out.
+    fn member(self) -> Option<Member> {
         let Registration { address, port, tags, weights } = self.service;
         let any_check = |status| self.checks.iter().flatten().any(|check| check.status == status);
-        let weight =
-            weights.map_or(
-                1,
-                |weights| {
-                    if any_check("warning") { weights.warning } else { weights.passing }
-                },
-            );
+        let Weights { passing, warning } = weights.unwrap_or(Weights { passing: 1, warning: 1 });
+        let weight = if any_check("warning") { warning } else { passing };
         let host = address.filter(|address| !address.is_empty()).unwrap_or(self.node.address);
-        (!any_check("critical")).then(|| Instance {
+        (!any_check("critical")).then(|| Member {
             host: match host.parse::<IpAddr>() {
                 Ok(address) => Host::Address(address.to_canonical()),
                 Err(_) => {
@@ -281,7 +197,7 @@ mod tests {
 
     #[test]
     fn a_name_from_a_query_cannot_change_the_request() {
-        let service = Service { name: "a/b?c&d#%".into(), datacenter: Some("x&token=y".into()) };
+        let service = Service { name: "a/b?c&d#%".into(), scope: Some("x&token=y".into()) };
         assert_eq!(
             path(&service, Mode::After(7)),
             "/v1/health/service/a%2Fb%3Fc%26d%23%25?stale&index=7&wait=5s&near=_agent&dc=x%26token%3Dy"
@@ -301,9 +217,9 @@ mod tests {
     fn a_recorded_reply_gives_its_members() {
         let mut headers = HeaderMap::new();
         headers.insert("x-consul-index", 14.into());
-        let body = include_bytes!("../../testdata/consul/health-service-web.json");
+        let body = include_bytes!("../../../testdata/consul/health-service-web.json");
         let read = reading(&headers, body).unwrap();
-        let members = read.instances.iter().map(|each| (each.host.clone(), each.port, each.weight));
+        let members = read.members.iter().map(|each| (each.host.clone(), each.port, each.weight));
         let expected = (1..=5).map(|host| (Host::Address([192, 0, 2, host].into()), 8080, 1));
         assert_eq!(Vec::from_iter(members), Vec::from_iter(expected));
         assert!(!read.known_leader, "a missing header proves nothing");

@@ -1,4 +1,4 @@
-//! Finding the dead members of the names in use, by connecting to them.
+//! Connecting to the members of the names in use, once a round, and telling the zone which are dead.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
@@ -12,35 +12,35 @@ use strum::{IntoStaticStr, VariantArray};
 use tracing::info;
 
 use super::members::Members;
-use super::names::{IN_USE, Names, is_in_use, last_asked};
 use crate::base::clock::Time;
 use crate::base::counters::Tally;
+use crate::discovery::names::{IN_USE, Names, is_in_use, last_asked};
 use crate::resolve::{Cause, Dead, Shed, Zone};
 use crate::upstream::Failure;
 use crate::wire::{Dnssec, Name, Question, Type};
 
 const ROUND: Duration = Duration::from_secs(1);
 const CONNECT_TIMEOUT: Duration = Duration::from_millis(700);
-/// Connects in a round. They are spread over its first quarter.
+/// The most probes in a round. They are spread over its first quarter.
 const MAX_PROBES: usize = 500;
 const MAX_NAMES: usize = 1024;
 const MAX_TARGETS: usize = 8192;
-/// Members that a round reads from the store. Tags and spellings list the same ones many times.
+/// The most members that a round reads from the store. A service's names each list the same ones.
 const MAX_LISTED: usize = 8 * MAX_TARGETS;
-const FAILURES_TO_LEAVE: u8 = 3;
-const SUCCESSES_TO_RETURN: u8 = 2;
-/// A verdict that no name has needed for this long is forgotten.
-const VERDICT_LIFETIME: Duration = Duration::from_secs(10);
+const FAILURES_UNTIL_DEAD: u8 = 3;
+const SUCCESSES_UNTIL_ALIVE: u8 = 2;
+/// A member that no name has listed for this long is forgotten, dead or not.
+const TARGET_LIFETIME: Duration = Duration::from_secs(10);
 
 /// Tries a member's port. Tests put a simulated one here.
-pub trait Knock: Send + Sync {
-    fn knock(&self, member: SocketAddr) -> BoxFuture<'static, io::Result<()>>;
+pub trait Connect: Send + Sync {
+    fn connect(&self, member: SocketAddr) -> BoxFuture<'static, io::Result<()>>;
 }
 
-pub struct TcpKnock;
+pub struct TcpConnect;
 
-impl Knock for TcpKnock {
-    fn knock(&self, member: SocketAddr) -> BoxFuture<'static, io::Result<()>> {
+impl Connect for TcpConnect {
+    fn connect(&self, member: SocketAddr) -> BoxFuture<'static, io::Result<()>> {
         Box::pin(async move { tokio::net::TcpStream::connect(member).await.map(drop) })
     }
 }
@@ -54,50 +54,41 @@ pub enum Probed {
 
 pub struct Prober {
     zone: Arc<Zone>,
-    knock: Arc<dyn Knock>,
+    connector: Arc<dyn Connect>,
     /// Each name that has members.
-    names: Mutex<BTreeMap<Name, Noted>>,
+    names: Mutex<BTreeMap<Name, Tracked>>,
     targets: Mutex<BTreeMap<SocketAddr, Target>>,
     pub results: Tally<Probed>,
 }
 
-struct Noted {
+struct Tracked {
     since: Time,
     considered: Time,
     /// When its SRV set was last asked for.
     ports_asked: Time,
 }
 
+/// A member that is being probed.
 struct Target {
-    out: bool,
-    /// Results in a row that speak against `out`.
+    dead: bool,
+    /// Results in a row that contradict `dead`.
     streak: u8,
     probed: Time,
     wanted: Time,
 }
 
 impl Prober {
-    pub(super) fn new(zone: Arc<Zone>, knock: Arc<dyn Knock>) -> Arc<Self> {
-        Arc::new(Self {
-            zone,
-            knock,
-            names: Mutex::default(),
-            targets: Mutex::default(),
-            results: Tally::default(),
-        })
+    pub fn new(zone: Arc<Zone>, connector: Arc<dyn Connect>) -> Arc<Self> {
+        let (names, targets, results) = Default::default();
+        Arc::new(Self { zone, connector, names, targets, results })
     }
 
-    /// The members that are out.
-    pub fn out(&self) -> BTreeSet<SocketAddr> {
-        self.targets
-            .lock()
-            .iter()
-            .filter(|(_, target)| target.out)
-            .map(|(&member, _)| member)
-            .collect()
+    pub fn dead_members(&self) -> BTreeSet<SocketAddr> {
+        let targets = self.targets.lock();
+        targets.iter().filter(|(_, target)| target.dead).map(|(&member, _)| member).collect()
     }
 
-    pub(super) async fn run(self: Arc<Self>) {
+    pub async fn run(self: Arc<Self>) {
         let learn = async {
             let mut names = Names::of(&self.zone);
             loop {
@@ -112,15 +103,15 @@ impl Prober {
         tokio::join!(learn, probe);
     }
 
-    /// Notes a name that has members, and fetches its SRV set while upstream can still be asked.
+    /// Tracks a name that has members, and fetches its SRV set while upstream can still be asked.
     fn consider(&self, name: Name) {
         let (config, now) = (self.zone.config(), self.zone.clock.now());
         let mut names = self.names.lock();
         let is_full = names.len() >= MAX_NAMES;
         match names.get_mut(&name) {
             // With TTL 0 a name is stored again for every query.
-            Some(noted) if now < noted.considered + ROUND => return,
-            Some(noted) => noted.considered = now,
+            Some(tracked) if now < tracked.considered + ROUND => return,
+            Some(tracked) => tracked.considered = now,
             None if is_full => {
                 if self.zone.store.entries_of(name.view()).any(|set| set.lists_members()) {
                     self.zone.stats.shed.count(Shed::Probe);
@@ -130,7 +121,7 @@ impl Prober {
             None => {}
         }
         if let Some(members) = Members::of(&self.zone, &name, &config, now) {
-            let new = Noted { since: now, considered: now, ports_asked: Time::LONG_AGO };
+            let new = Tracked { since: now, considered: now, ports_asked: Time::LONG_AGO };
             self.fetch_ports(&members, &mut names.entry(name).or_insert(new).ports_asked, now);
         }
     }
@@ -152,9 +143,10 @@ impl Prober {
         let now = self.zone.clock.now();
         let sets = self.sets_in_use(now);
         let probes =
-            self.choose(&sets, now).into_iter().zip(0..).map(|(member, place)| async move {
-                tokio::time::sleep(ROUND / 4 * place / MAX_PROBES as u32).await;
-                let result = tokio::time::timeout(CONNECT_TIMEOUT, self.knock.knock(member)).await;
+            self.choose(&sets, now).into_iter().zip(0..).map(|(member, turn)| async move {
+                tokio::time::sleep(ROUND / 4 * turn / MAX_PROBES as u32).await;
+                let result =
+                    tokio::time::timeout(CONNECT_TIMEOUT, self.connector.connect(member)).await;
                 match result.map(|result| result.map_err(Failure::from)) {
                     Ok(Ok(())) => self.record(member, Probed::Alive),
                     Ok(Err(Failure::Overloaded)) => self.zone.stats.shed.count(Shed::Probe),
@@ -163,14 +155,14 @@ impl Prober {
             });
         join_all(probes).await;
 
-        let out = self.out();
-        let dead = sets.into_iter().map(|set| (set.dead(&out), set.name));
+        let members = self.dead_members();
+        let dead = sets.into_iter().map(|set| (set.dead(&members), set.name));
         let dead: Dead =
             dead.filter(|(dead, _)| !dead.is_empty()).map(|(dead, name)| (name, dead)).collect();
         self.zone.dead.store((!dead.is_empty()).then(|| Arc::new(dead)));
     }
 
-    /// Those that were noted first come first, so that a flood of new names displaces none.
+    /// Those that were tracked first come first, so that a flood of new names displaces none.
     fn sets_in_use(&self, now: Time) -> Vec<Members> {
         let (zone, config, mut names) = (&self.zone, self.zone.config(), self.names.lock());
         // An idle name is remembered while there is room, since a hit would not announce it again.
@@ -180,14 +172,14 @@ impl Prober {
         });
         let mut in_use: Vec<_> =
             names.iter_mut().filter(|(name, _)| is_in_use(zone, name, now)).collect();
-        in_use.sort_by_key(|(_, noted)| noted.since);
+        in_use.sort_by_key(|(_, tracked)| tracked.since);
 
         let (mut sets, mut listed) = (Vec::new(), 0);
-        for (name, noted) in in_use {
+        for (name, tracked) in in_use {
             if listed >= MAX_LISTED {
                 zone.stats.shed.count(Shed::Probe);
             } else if let Some(members) = Members::of(zone, name, &config, now) {
-                self.fetch_ports(&members, &mut noted.ports_asked, now);
+                self.fetch_ports(&members, &mut tracked.ports_asked, now);
                 listed += members.listed();
                 sets.push(members);
             }
@@ -198,13 +190,13 @@ impl Prober {
     /// This round's members: those in doubt first, then those that have waited longest.
     fn choose(&self, sets: &[Members], now: Time) -> Vec<SocketAddr> {
         let mut targets = self.targets.lock();
-        targets.retain(|_, target| now < target.wanted + VERDICT_LIFETIME);
+        targets.retain(|_, target| now < target.wanted + TARGET_LIFETIME);
         for member in sets.iter().filter(|set| set.due).flat_map(Members::targets) {
             if targets.len() >= MAX_TARGETS && !targets.contains_key(&member) {
                 self.zone.stats.shed.count(Shed::Probe);
                 continue;
             }
-            let new = Target { out: false, streak: 0, probed: Time::LONG_AGO, wanted: now };
+            let new = Target { dead: false, streak: 0, probed: Time::LONG_AGO, wanted: now };
             targets.entry(member).or_insert(new).wanted = now;
         }
         let mut due: Vec<_> =
@@ -219,14 +211,13 @@ impl Prober {
     fn record(&self, member: SocketAddr, result: Probed) {
         self.results.count(result);
         let mut targets = self.targets.lock();
-        let Some(target) = targets.get_mut(&member) else {
-            return;
-        };
-        target.streak = if target.out == (result == Probed::Dead) { 0 } else { target.streak + 1 };
-        let needed = if target.out { SUCCESSES_TO_RETURN } else { FAILURES_TO_LEAVE };
+        let Some(target) = targets.get_mut(&member) else { return };
+        let is_as_before = target.dead == (result == Probed::Dead);
+        target.streak = if is_as_before { 0 } else { target.streak + 1 };
+        let needed = if target.dead { SUCCESSES_UNTIL_ALIVE } else { FAILURES_UNTIL_DEAD };
         if target.streak == needed {
-            (target.out, target.streak) = (!target.out, 0);
-            info!(zone = %self.zone.name, %member, "member is {}", if target.out { "out" } else { "back" });
+            (target.dead, target.streak) = (!target.dead, 0);
+            info!(zone = %self.zone.name, %member, "member is {}", if target.dead { "dead" } else { "back" });
         }
     }
 }

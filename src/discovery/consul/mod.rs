@@ -1,0 +1,34 @@
+//! Consul as a registry.
+//!
+//! `names` reads the grammar of Consul's DNS names, `poll` turns blocking queries into events, and
+//! `agreement` compares members with entries. `api` is the one request that all this needs, and
+//! `http` makes it.
+
+mod agreement;
+pub mod api;
+mod http;
+mod names;
+mod poll;
+
+use futures_util::future::BoxFuture;
+
+use super::watch::registry::{Registry, Service, Subscriber};
+use crate::wire::Name;
+
+pub use http::HttpClient;
+
+pub struct Consul {
+    /// Consul's domain, or a part of it such as `service.consul`.
+    pub zone: Name,
+    pub client: Box<dyn api::Client>,
+}
+
+impl Registry for Consul {
+    fn service_of(&self, name: &Name) -> Option<Service> {
+        Some(names::parse(name, &self.zone)?.0)
+    }
+
+    fn follow<'a>(&'a self, service: &'a Service, to: &'a dyn Subscriber) -> BoxFuture<'a, ()> {
+        Box::pin(poll::Poller::new(&self.zone, service, self.client.another(), to).run())
+    }
+}

@@ -1,0 +1,75 @@
+//! What a registry must provide in order to be watched.
+//!
+//! A registry does three things. It maps a DNS name to a [`Service`], it reports a stream of
+//! [`Event`]s for a service, and through a [`Listing`] it says whether an entry agrees with it.
+
+use std::fmt;
+use std::sync::Arc;
+
+use futures_util::future::BoxFuture;
+
+use crate::base::clock::{Clock, Time};
+use crate::cache::Entry;
+use crate::wire::Name;
+
+/// One zone's registry.
+pub trait Registry: Send + Sync {
+    /// The service that `name` is about, or `None` for a name that cannot be watched.
+    fn service_of(&self, name: &Name) -> Option<Service>;
+
+    /// Reports the service's events to `to` until the future is dropped. It reconnects by itself.
+    fn follow<'a>(&'a self, service: &'a Service, to: &'a dyn Subscriber) -> BoxFuture<'a, ()>;
+}
+
+/// The key of a watch. All the names and types of one service share it.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Service {
+    pub name: String,
+    /// The part of the registry in which the name is unique, such as a datacenter.
+    pub scope: Option<String>,
+}
+
+/// What the registry had for one service at one moment.
+pub trait Listing: Send + Sync {
+    /// Whether DNS should give `entry` for `name`. `None` if the listing does not decide that.
+    fn agrees(&self, name: &Name, entry: &Entry) -> Option<bool>;
+}
+
+/// The receiving end of one service's events.
+pub trait Subscriber: Sync {
+    fn report(&self, event: Event);
+
+    /// Whether the watch grants no lease until it hears [`Event::Confirmed`].
+    fn wants_confirmation(&self) -> bool;
+
+    /// The clock that proofs are timed by.
+    fn clock(&self) -> &Clock;
+}
+
+pub enum Event {
+    /// The first listing, or one that differs from the last.
+    Listed(Arc<dyn Listing>),
+    /// The service has changed in some way that its listing does not show.
+    Changed,
+    /// The last listing was still right at this time. It also ends any failure.
+    Proof(Time),
+    /// The registry replied, but for this reason its reply is no proof.
+    Unproven(&'static str),
+    /// A request failed, with this cause.
+    Failed(String),
+    /// A request got no reply. Unlike a failure, this lets the lease run to the end of its term.
+    TimedOut(String),
+    /// The stream may have missed something.
+    Doubted,
+    /// A consistent read, which no lagging replica can answer, matched the last listing.
+    Confirmed,
+    /// A consistent read differed from the last listing.
+    Contradicted,
+}
+
+impl fmt::Display for Service {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.name)?;
+        self.scope.iter().try_for_each(|scope| write!(f, "@{scope}"))
+    }
+}
