@@ -1,5 +1,6 @@
 //! Carrying out the control socket's requests.
 
+use std::io::Write;
 use std::net::IpAddr;
 use std::str::FromStr;
 use std::time::Duration;
@@ -7,10 +8,9 @@ use std::time::Duration;
 use anyhow::{anyhow, ensure};
 use tracing::info;
 
-use super::Admin;
-use super::control::Output;
+use super::context::Admin;
 use super::entries::report;
-use super::protocol::{Flush, Removed, Request, VetoReport, seconds};
+use super::protocol::{Flush, Removed, ReplyWriter, Request, VetoReport, seconds};
 use crate::cache::Selector;
 use crate::resolve::Reported;
 use crate::wire::{Dnssec, Name, Question};
@@ -18,7 +18,11 @@ use crate::wire::{Dnssec, Name, Question};
 const LONGEST_VETO: Duration = Duration::from_secs(86_400);
 
 impl Admin {
-    pub(super) fn execute(&self, request: Request, out: &mut Output<'_>) -> anyhow::Result<()> {
+    pub(super) fn execute(
+        &self,
+        request: Request,
+        out: &mut ReplyWriter<impl Write>,
+    ) -> anyhow::Result<()> {
         match request {
             Request::Status => out.item(self.status()),
             Request::Dump { zone } => self.dump(zone.as_deref().map(parse).transpose()?, out),
@@ -42,7 +46,7 @@ impl Admin {
         }
     }
 
-    fn dump(&self, below: Option<Name>, out: &mut Output<'_>) -> anyhow::Result<()> {
+    fn dump(&self, below: Option<Name>, out: &mut ReplyWriter<impl Write>) -> anyhow::Result<()> {
         let routes = self.resolver.routes();
         for zone in below.as_ref().map_or(routes.zones(), |name| routes.meant_by(name)) {
             let config = zone.config();

@@ -1,4 +1,4 @@
-//! The control socket.
+//! The control socket: a Unix socket that takes one command on each connection.
 
 use std::fs::{self, Permissions};
 use std::io::{self, BufWriter, Write};
@@ -11,13 +11,12 @@ use std::time::Duration;
 
 use anyhow::{Context, bail};
 use nix::sys::stat::{Mode, fchmod};
-use serde::Serialize;
 use socket2::{Domain, SockAddr, Socket, Type};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, BufReader};
 use tokio::net::UnixListener;
 
-use super::Admin;
-use super::protocol::Line;
+use super::context::Admin;
+use super::protocol::{Line, ReplyWriter};
 use crate::base::accept::{Connections, Slot};
 
 pub const MAX_CONNECTIONS: usize = 16;
@@ -43,7 +42,7 @@ impl ControlSocket {
         while let Ok((stream, _)) = connections.accept(|| self.listener.accept()).await {
             if let Some(slot) = connections.admit(Ipv4Addr::LOCALHOST.into()) {
                 let admin = admin.clone();
-                tokio::spawn(async move { slot.hold(converse(admin, stream, &slot)).await });
+                tokio::spawn(async move { slot.run(serve_connection(admin, stream, &slot)).await });
             }
             tokio::task::yield_now().await;
         }
@@ -71,7 +70,8 @@ fn listen(path: &Path) -> anyhow::Result<UnixListener> {
         }
     }
     let socket = Socket::new(Domain::UNIX, Type::STREAM.nonblocking(), None)?;
-    // Before it has a name, so that it is never open to others; and after, to undo the umask.
+    // The mode is set before the bind, so that the file is never open to others. It is set again
+    // afterwards, because the bind applies the umask.
     fchmod(&socket, Mode::from_bits_truncate(OWNER_AND_GROUP))?;
     socket.bind(&SockAddr::unix(path)?)?;
     fs::set_permissions(path, Permissions::from_mode(OWNER_AND_GROUP))?;
@@ -79,7 +79,7 @@ fn listen(path: &Path) -> anyhow::Result<UnixListener> {
     Ok(UnixListener::from_std(socket.into())?)
 }
 
-async fn converse(
+async fn serve_connection(
     admin: Arc<Admin>,
     mut stream: tokio::net::UnixStream,
     slot: &Slot,
@@ -87,14 +87,14 @@ async fn converse(
     let mut request = Vec::new();
     BufReader::new(&mut stream).take(MAX_REQUEST_LEN).read_until(b'\n', &mut request).await?;
     let (stream, _busy) = (stream.into_std()?, slot.busy());
-    // A thread of its own, since a command may walk the whole cache.
+    // A command may walk the whole cache, so it runs on a blocking thread.
     tokio::task::spawn_blocking(move || answer(&admin, &request, &stream)).await?
 }
 
 fn answer(admin: &Admin, request: &[u8], stream: &UnixStream) -> io::Result<()> {
     stream.set_nonblocking(false)?;
     stream.set_write_timeout(Some(WRITE_TIMEOUT))?;
-    let mut out = Output(BufWriter::new(stream));
+    let mut out = ReplyWriter(BufWriter::new(stream));
     let request =
         serde_json::from_slice(request).context("the daemon does not understand this command");
     match request.and_then(|request| admin.execute(request, &mut out)) {
@@ -102,18 +102,4 @@ fn answer(admin: &Admin, request: &[u8], stream: &UnixStream) -> io::Result<()> 
         Err(error) => out.line(&Line::<()>::Error(format!("{error:#}")))?,
     }
     out.0.flush()
-}
-
-/// Where a command writes its result.
-pub(super) struct Output<'a>(BufWriter<&'a UnixStream>);
-
-impl Output<'_> {
-    pub fn item(&mut self, item: impl Serialize) -> anyhow::Result<()> {
-        Ok(self.line(&Line::Item(item))?)
-    }
-
-    fn line(&mut self, line: &impl Serialize) -> io::Result<()> {
-        serde_json::to_writer(&mut self.0, line)?;
-        self.0.write_all(b"\n")
-    }
 }

@@ -1,6 +1,6 @@
 //! Entries and chains, as `dump` and `explain` report them.
 
-use super::Admin;
+use super::context::Admin;
 use super::protocol::{EntryReport, EntryState, Explained, FailureReport, LinkReport, seconds};
 use super::status::upstreams;
 use crate::cache::{Entry, Freshness, Kind};

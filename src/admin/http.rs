@@ -1,4 +1,4 @@
-//! `/metrics`, `/healthz` and `/readyz`.
+//! The HTTP server on `metrics-listen`, which has `/metrics`, `/healthz` and `/readyz`.
 
 use std::sync::Arc;
 
@@ -11,7 +11,7 @@ use hyper::{Method, Request, Response, StatusCode};
 use hyper_util::rt::TokioIo;
 use tokio::net::TcpListener;
 
-use super::Admin;
+use super::context::Admin;
 use crate::base::accept::{self, Connections, Slot};
 
 pub const MAX_CONNECTIONS: usize = 32;
@@ -27,14 +27,15 @@ pub async fn serve(listener: TcpListener, admin: Arc<Admin>, connections: Arc<Co
                 let http = http1::Builder::new()
                     .max_buf_size(MAX_REQUEST_LEN)
                     .serve_connection(TokioIo::new(stream), service);
-                slot.hold(http).await;
+                slot.run(http).await;
             });
         }
         tokio::task::yield_now().await;
     }
 }
 
-/// Health is the process's own. An upstream outage is when it is needed most, so that changes nothing.
+/// An upstream's outage does not fail the health checks: that is when the cache is needed most,
+/// and a restart could only harm it.
 async fn respond(
     admin: &Admin,
     slot: &Slot,

@@ -6,8 +6,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use prometheus::proto::{self, MetricFamily, MetricType};
 use strum::VariantArray;
 
+use super::context::{Admin, Event};
 use super::status::upstreams;
-use super::{Admin, Event};
 use crate::base::counters::{Distribution, Tally};
 use crate::resolve::Zone;
 
@@ -57,7 +57,7 @@ impl Admin {
             scope.tally("probes_total", "Connects to members.", "result", &prober.results);
             scope.gauge(
                 "dead_members",
-                "Members that probes have taken out.",
+                "Members that fail their probes.",
                 prober.dead_members().len() as f64,
             );
         }
@@ -79,7 +79,7 @@ impl Admin {
         );
         scope.gauge(
             "vetoed_addresses",
-            "Addresses reported as bad.",
+            "Addresses under a veto.",
             resolver.reported.list(now).len() as f64,
         );
         scope.counter(
@@ -120,7 +120,8 @@ impl Admin {
 
 fn queries(scope: &mut Scope<'_>, zone: &Zone) {
     let stats = &zone.stats;
-    // Read before the outcomes, which are counted first.
+    // A query counts its outcome before its wait. Reading the two in the other order ensures that
+    // there are never more waits than outcomes.
     let mut latency = stats.client_wait.read();
     // An answer given at once is not timed: that would cost a hit a second look at the clock.
     let at_once = stats.outcomes.total().saturating_sub(latency.count);
@@ -186,7 +187,7 @@ fn cache(scope: &mut Scope<'_>, zone: &Zone) {
     let usage = zone.store.usage();
     scope.gauge(
         "cache_entries",
-        "Entries held; those of one name count as one.",
+        "Entries cached; those of one name count as one.",
         usage.names as f64,
     );
     scope.gauge("cache_bytes", "Memory that the entries take.", usage.bytes as f64);

@@ -4,6 +4,7 @@
 //! Times are in seconds unless their names say otherwise.
 
 use std::fmt;
+use std::io::{self, Write};
 use std::net::{IpAddr, SocketAddr};
 
 use serde::{Deserialize, Serialize};
@@ -43,13 +44,27 @@ impl fmt::Display for Flush {
     }
 }
 
-/// Any number of items, then the end or an error, so that a reply that was cut short shows.
+/// A reply is any number of items, and then `End` or `Error`. One that lacks both was cut short.
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Line<T> {
     Item(T),
     End,
     Error(String),
+}
+
+/// Writes the lines of a reply.
+pub struct ReplyWriter<W>(pub W);
+
+impl<W: Write> ReplyWriter<W> {
+    pub fn item(&mut self, item: impl Serialize) -> anyhow::Result<()> {
+        Ok(self.line(&Line::Item(item))?)
+    }
+
+    pub fn line(&mut self, line: &impl Serialize) -> io::Result<()> {
+        serde_json::to_writer(&mut self.0, line)?;
+        self.0.write_all(b"\n")
+    }
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -123,7 +138,7 @@ pub struct EntryReport {
     pub answer: String,
     pub dnssec_ok: bool,
     pub checking_disabled: bool,
-    /// A watch vouches for it.
+    /// A watch has a lease on it.
     pub watched: bool,
     pub age: f64,
     /// As it was stored.
@@ -191,11 +206,11 @@ pub struct Reloaded {
 #[derive(Debug, Serialize, Deserialize)]
 pub struct VetoReport {
     pub address: IpAddr,
-    /// Null for a reported address, which is out at every port.
+    /// Null for a veto, which covers every port.
     pub port: Option<u16>,
-    /// The zone whose probes found it dead; null if it was reported.
+    /// The zone whose probes found it dead; null for a veto.
     pub zone: Option<String>,
-    /// Null for a probed member, which is out until it answers.
+    /// Null for a dead member, which is left out until a probe succeeds.
     pub left: Option<f64>,
 }
 

@@ -1,10 +1,10 @@
-//! How each zone stands, as `status` reports it.
+//! Builds the reply to `holdfast status`: the upstreams, entries and watches of each zone.
 
 use std::convert::Infallible;
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use super::Admin;
+use super::context::Admin;
 use super::protocol::{
     OldestStale, Status, UpstreamStatus, WatchStatus, WatchSummary, ZoneStatus, millis, seconds,
 };

@@ -19,9 +19,9 @@ use crate::base::counters::Tally;
 
 /// A connection that completes no request for this long is closed.
 pub const IDLE_TIMEOUT: Duration = Duration::from_secs(10);
-/// After a failed accept. The listener stays readable, so trying again at once would spin.
+/// The pause after a failed accept. The listener stays readable, so trying again at once would spin.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
-/// What the kernel takes beyond the client's window. Left alone, it takes megabytes.
+/// How much the kernel may queue beyond the client's TCP window. Its default is megabytes.
 const MAX_UNSENT_LEN: u32 = 32 << 10;
 /// The kernel keeps what a client has not taken for this long, after a close as well.
 const UNREAD_TIMEOUT: Duration = Duration::from_secs(15);
@@ -63,7 +63,7 @@ struct Activity {
     evicted: CancellationToken,
 }
 
-/// A connection's place in the table.
+/// A connection's row in the table, which is removed when this is dropped.
 pub struct Slot {
     table: Arc<Connections>,
     id: u64,
@@ -88,7 +88,7 @@ impl Connections {
         self.open.lock().by_id.len()
     }
 
-    /// The next connection that `accept` gives, outlasting its errors unless the listener is dead.
+    /// Calls `accept` until it gives a connection. It fails only if the listener is beyond use.
     pub async fn accept<T, F>(&self, accept: impl Fn() -> F) -> io::Result<T>
     where
         F: Future<Output = io::Result<T>>,
@@ -108,7 +108,7 @@ impl Connections {
         }
     }
 
-    /// A place for a connection from `client`, unless all that could make room are busy.
+    /// Adds a connection from `client`. At a limit it closes an idle one, or fails if none is idle.
     pub fn admit(self: &Arc<Self>, client: IpAddr) -> Option<Slot> {
         let mut open = self.open.lock();
         let of_client = || open.by_id.values().filter(|(addr, _)| *addr == client).count();
@@ -163,8 +163,8 @@ impl Activity {
 }
 
 impl Slot {
-    /// Runs `conversation` until it ends, idles too long, or must make room.
-    pub async fn hold(&self, conversation: impl Future) {
+    /// Runs `work` until it ends, or until the connection has idled too long or must make room.
+    pub async fn run(&self, work: impl Future) {
         let idled = async {
             loop {
                 let since = self.activity.idle_since().unwrap_or_else(Instant::now);
@@ -176,13 +176,14 @@ impl Slot {
         };
         tokio::select! {
             biased;
-            _ = conversation => {}
+            _ = work => {}
             () = self.activity.evicted.cancelled() => {}
             () = idled => {}
         }
     }
 
-    /// Notes a whole request. Bytes that trickle in are not activity.
+    /// Marks a request as being worked on. Call it only once the whole request has arrived, so that
+    /// a client cannot keep a connection by sending a byte now and then.
     pub fn busy(&self) -> Busy {
         self.activity.state.lock().1 += 1;
         Busy(self.activity.clone())
@@ -244,7 +245,7 @@ mod tests {
     async fn idleness_counts_from_the_end_of_the_last_request() {
         let table = Connections::new("test", 1, 1);
         let (slot, began) = (table.admit(ONE).unwrap(), Instant::now());
-        slot.hold(async {
+        slot.run(async {
             let busy = slot.busy();
             tokio::time::sleep(Duration::from_secs(25)).await;
             drop(busy);

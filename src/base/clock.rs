@@ -1,4 +1,5 @@
-//! Time that never steps and that counts suspend.
+//! The time that TTLs and stale windows are measured in. It is `CLOCK_BOOTTIME`, which setting the
+//! date does not move, and which goes on while the host is suspended.
 
 use std::ops::{Add, Sub};
 use std::time::Duration;
@@ -65,7 +66,7 @@ impl Clock {
         }
     }
 
-    /// Timers stand still in suspend, so what follows one reads the clock again.
+    /// Timers stand still while the host is suspended, so the caller must read the clock again.
     pub fn sleep_until(&self, then: Time) -> tokio::time::Sleep {
         tokio::time::sleep(then.since(self.now()))
     }

@@ -1,4 +1,7 @@
-//! Counters that each worker thread writes in cache lines of its own.
+//! The counters behind the metrics and `status`.
+//!
+//! Every hit is counted, so threads must not contend for a counter. Each worker thread adds to its
+//! own copy (a shard) in cache lines of its own, and a reader sums the shards.
 
 use std::cell::Cell;
 use std::marker::PhantomData;

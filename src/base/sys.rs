@@ -16,7 +16,8 @@ use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 
 pub const BATCH: usize = 64;
-/// Longer datagrams are cut here. The odd size spreads slots over cache sets.
+/// Longer datagrams are cut here. The size is not a power of two, so that the starts of a
+/// batch's buffers do not compete for the same lines of the CPU's cache.
 pub const SLOT_LEN: usize = 4096 + 64;
 
 /// Registers `socket` for reading only. Tokio's own sockets also ask to hear when they can write,
@@ -119,7 +120,7 @@ pub fn send(
 }
 
 impl Peer {
-    /// Whomever the socket is connected to.
+    /// Stands for the address that the socket is connected to.
     pub fn connected() -> Self {
         // SAFETY: `Peer` holds only integers, for which zero is a value.
         unsafe { zeroed() }
@@ -152,7 +153,8 @@ impl Peer {
     }
 }
 
-/// The argument of either call. Left unwritten past `len`, since most batches are of one.
+/// The argument of `recvmmsg` and `sendmmsg`. Only the first `len` items are initialised, since
+/// most batches have one datagram.
 struct Headers {
     messages: [MaybeUninit<mmsghdr>; BATCH],
     vectors: [MaybeUninit<iovec>; BATCH],

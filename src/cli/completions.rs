@@ -2,7 +2,6 @@
 
 use std::io::Write;
 
-use clap::CommandFactory;
 use clap_complete::Shell;
 
 #[derive(Debug, clap::Args)]
@@ -11,9 +10,9 @@ pub struct Args {
     shell: Shell,
 }
 
-pub fn run(args: &Args, out: &mut impl Write) -> anyhow::Result<()> {
+pub fn run(args: &Args, mut program: clap::Command, out: &mut impl Write) -> anyhow::Result<()> {
     // The generator panics if a write fails, so it gets a writer that cannot.
     let mut script = Vec::new();
-    clap_complete::generate(args.shell, &mut super::Cli::command(), "holdfast", &mut script);
+    clap_complete::generate(args.shell, &mut program, "holdfast", &mut script);
     Ok(out.write_all(&script)?)
 }

@@ -28,14 +28,14 @@ impl Show for EntryReport {
             "{} {}  {}  {}",
             self.name,
             self.qtype,
-            standing(self),
+            summary(self),
             contents(self).join(", ")
         )
     }
 }
 
 /// `stale, age 42s, ttl 30s, window 59m48s`.
-pub fn standing(entry: &EntryReport) -> String {
+pub fn summary(entry: &EntryReport) -> String {
     let marks = [
         (entry.watched, ", watched"),
         (entry.dnssec_ok, ", DO"),

@@ -3,7 +3,7 @@
 use std::io::{self, Write};
 
 use super::client::{Client, Format, Show, span};
-use super::dump::{contents, standing};
+use super::dump::{contents, summary};
 use crate::admin::protocol::{Explained, LinkReport, Request};
 
 #[derive(Debug, clap::Args)]
@@ -30,7 +30,7 @@ impl Show for Explained {
             self.name, self.qtype, self.description
         )?;
         if !self.vetoed.is_empty() {
-            writeln!(out, "Held data is given without these, which are vetoed or fail probes:")?;
+            writeln!(out, "Cached data is given without these, which are vetoed or fail probes:")?;
         }
         self.vetoed.iter().try_for_each(|record| writeln!(out, "  {record}"))
     }
@@ -47,7 +47,7 @@ impl Show for LinkReport {
         self.upstreams.iter().try_for_each(|upstream| upstream.show(out))?;
         match &self.entry {
             Some(entry) => {
-                writeln!(out, "  entry           {}, from {}", standing(entry), entry.source)?;
+                writeln!(out, "  entry           {}, from {}", summary(entry), entry.source)?;
                 contents(entry)
                     .iter()
                     .try_for_each(|record| writeln!(out, "                  {record}"))?;

@@ -17,7 +17,7 @@ pub struct Args {
     /// A configured zone, or any other name and all below it
     #[arg(long, group = "what")]
     zone: Option<String>,
-    /// Everything that has expired
+    /// Every entry that is past its TTL
     #[arg(long, group = "what")]
     stale: bool,
     /// Everything

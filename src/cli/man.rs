@@ -2,7 +2,7 @@
 
 use std::io::{self, Write};
 
-use clap::{Command, CommandFactory};
+use clap::Command;
 use clap_mangen::Man;
 
 const CLOSING_SECTIONS: &str = r".SH FILES
@@ -26,8 +26,8 @@ SIGHUP reloads the configuration. SIGTERM and SIGINT stop the resolver.
 Every key is in \fIconfiguration.md\fR, under \fI/usr/share/doc/holdfast\fR or the source's \fIdocs\fR.
 ";
 
-pub fn run(out: &mut impl Write) -> anyhow::Result<()> {
-    let mut program = super::Cli::command().disable_help_subcommand(true);
+pub fn run(program: Command, out: &mut impl Write) -> anyhow::Result<()> {
+    let mut program = program.disable_help_subcommand(true);
     program.build();
     let page = Man::new(program.clone()).section("8");
     page.render_title(out)?;

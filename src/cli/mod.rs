@@ -1,4 +1,7 @@
-//! The command line.
+//! The command line, with one file for each command.
+//!
+//! With no command, the program runs the daemon. Most commands send it a request through `client`
+//! and print the reply.
 
 mod check;
 mod client;
@@ -17,7 +20,7 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::{config, daemon};
 use client::{Client, Format};
@@ -46,7 +49,7 @@ enum Command {
     Check(check::Args),
     /// Show each zone's upstreams, entries and share of hits
     Status(Format),
-    /// List every entry, expired ones included
+    /// List every entry, stale ones included
     Dump(dump::Args),
     /// Show how a name resolves now, link by link
     Explain(explain::Args),
@@ -90,12 +93,13 @@ fn run(cli: Cli) -> anyhow::Result<()> {
         Some(Command::Veto(args)) => veto::run(&args, &mut Client { config, out }),
         Some(Command::Import(args)) => import::run(&args, out),
         Some(Command::Check(args)) => check::run(&args, config, &cli.listen, out),
-        Some(Command::Man) => man::run(out),
-        Some(Command::Completions(args)) => completions::run(&args, out),
+        Some(Command::Man) => man::run(Cli::command(), out),
+        Some(Command::Completions(args)) => completions::run(&args, Cli::command(), out),
     }
 }
 
-/// A reader such as `head` has seen enough. An error with context is about something else.
+/// Whether the reader of our output, such as `head`, has gone. A broken pipe to the daemon does
+/// not match, because that error is wrapped in a context.
 fn is_closed_pipe(error: &anyhow::Error) -> bool {
     let outermost = error.chain().next();
     let io_error = outermost.and_then(|error| error.downcast_ref::<io::Error>());

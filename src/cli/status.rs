@@ -1,4 +1,4 @@
-//! `holdfast status`: how each zone stands.
+//! `holdfast status`: prints each zone's upstreams, entries and watches.
 
 use std::io::{self, Write};
 

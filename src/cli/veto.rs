@@ -1,4 +1,4 @@
-//! `holdfast veto`: reports a bad member.
+//! `holdfast veto`: leaves an address out of answers for a while.
 
 use std::io::{self, Write};
 use std::net::{IpAddr, SocketAddr};
@@ -16,7 +16,7 @@ pub struct Args {
     /// How long to leave it out
     #[arg(long = "for", value_name = "DURATION", default_value = "60s", value_parser = config::parse_duration)]
     span: Duration,
-    /// List the members that are out, whether vetoed or failing their probes
+    /// List the members that are vetoed or dead
     #[arg(long, conflicts_with_all = ["address", "span", "clear"])]
     list: bool,
     /// Withdraw the veto of ADDR, or all vetoes

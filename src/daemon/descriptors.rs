@@ -1,12 +1,12 @@
-//! Sharing out file descriptors, so that no one use can take them all.
+//! Divides the limit on open files between clients and upstreams, so that neither can take all.
 
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use tracing::warn;
 
 const MAX_CONNECTIONS: u64 = 1024;
 const MAX_UPSTREAM_SOCKETS: u64 = 16_384;
-/// Under this, bursts that are well within the other limits are shed.
-const COMFORTABLE: u64 = 4096;
+/// With fewer open files than this, bursts that are well within the other limits are shed.
+const RECOMMENDED_LIMIT: u64 = 4096;
 
 pub struct Descriptors {
     /// From clients, over TCP, TLS and HTTPS.
@@ -19,7 +19,7 @@ impl Descriptors {
     pub fn claim() -> Self {
         let (soft, hard) = getrlimit(Resource::RLIMIT_NOFILE).unwrap_or((1024, 1024));
         let limit = setrlimit(Resource::RLIMIT_NOFILE, hard, hard).map_or(soft, |()| hard);
-        if limit < COMFORTABLE {
+        if limit < RECOMMENDED_LIMIT {
             warn!(
                 limit,
                 "few files may be open, so fewer connections and refreshes are allowed; raise `ulimit -n`"

@@ -1,5 +1,8 @@
 //! Logging that can neither flood nor stall: a thread of its own writes the lines, and what it
 //! cannot keep up with is dropped and counted.
+//!
+//! tracing-appender has such a queue too. But when stderr is blocked it delays the exit by a whole
+//! second, or prints to stdout, which may be the same blocked pipe.
 
 use std::collections::HashMap;
 use std::io::{self, Write};

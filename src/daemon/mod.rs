@@ -1,13 +1,17 @@
 //! The resolver as a process: start-up, signals and shutdown.
+//!
+//! This module builds the other parts from the configuration and connects them. The main thread
+//! then handles signals, metrics, watches and probes, while `workers` answer the queries.
 
 mod descriptors;
 mod log;
 mod reload;
+mod running;
 mod state;
 mod workers;
 
 use std::net::SocketAddr;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -24,13 +28,14 @@ use crate::base::accept::Connections;
 use crate::base::clock::Clock;
 use crate::base::counters::Tally;
 use crate::config::{self, Config};
-use crate::discovery::{Connect, Discovery, TcpConnect};
-use crate::listen::{self, Access, Front};
+use crate::discovery::{Discovery, TcpConnect};
+use crate::listen::{self, Access, ListenState};
 use crate::resolve::Resolver;
 use crate::upstream::Network;
 
 use descriptors::Descriptors;
 use log::Log;
+use running::Daemon;
 use state::StateFile;
 use workers::Workers;
 
@@ -47,24 +52,8 @@ pub fn run(path: Option<&Path>, listen: &[SocketAddr]) -> anyhow::Result<()> {
     result
 }
 
-struct Daemon {
-    path: Option<PathBuf>,
-    listen: Vec<SocketAddr>,
-    /// The server keys as they were at start. Held for the length of a reload.
-    started_with: Mutex<config::Server>,
-    resolver: Arc<Resolver>,
-    discovery: Arc<Discovery>,
-    network: Network,
-    probes: Arc<dyn Connect>,
-    front: Arc<Front>,
-    workers: Workers,
-    state: Option<Arc<StateFile>>,
-    log: Log,
-    events: Arc<Tally<Event>>,
-}
-
 async fn serve(path: Option<&Path>, listen: &[SocketAddr]) -> anyhow::Result<()> {
-    // First of all, since until then each of these kills the process.
+    // These come first, since each signal kills the process until it has a handler.
     let mut terminate = signal(SignalKind::terminate())?;
     let mut interrupt = signal(SignalKind::interrupt())?;
     let mut hangup = signal(SignalKind::hangup())?;
@@ -103,11 +92,13 @@ impl Daemon {
         let descriptors = Descriptors::claim();
         let resolver = Arc::new(Resolver::new(Clock::Boot));
         let network = Network::new(descriptors.upstream_sockets);
-        let front = Front::new(resolver.clone(), Access::new(server)?, descriptors.connections);
+        let listening =
+            ListenState::new(resolver.clone(), Access::new(server)?, descriptors.connections);
         let registries = Discovery::registries(&config)?;
         resolver.configure(&config, &network)?;
 
-        // Bound before the state file is touched: queries queue meanwhile, and a second daemon stops here.
+        // The sockets come before the state file. Queries then queue while it loads, and a second
+        // daemon fails here, before it can touch the file.
         let listeners = listen::bind(server)?;
         let metrics = server.metrics_listen.map(listen::bind_tcp).transpose()?;
         let control = match ControlSocket::bind(&server.control_socket.at) {
@@ -136,10 +127,10 @@ impl Daemon {
             started_with: Mutex::new(server.clone()),
             discovery: Arc::default(),
             probes: Arc::new(TcpConnect),
-            workers: Workers::start(&front, listeners)?,
+            workers: Workers::start(&listening, listeners)?,
             resolver,
             network,
-            front,
+            listening,
             state,
             log,
             events,
@@ -169,10 +160,15 @@ impl Daemon {
             discovery: self.discovery.clone(),
             process: self.clone(),
             started: self.resolver.clock.now(),
-            connections: [&self.front.clients, &self.front.strangers, &operators, &scrapers]
-                .map(Arc::clone)
-                .into(),
-            unsent: self.front.unsent.clone(),
+            connections: [
+                &self.listening.clients,
+                &self.listening.strangers,
+                &operators,
+                &scrapers,
+            ]
+            .map(Arc::clone)
+            .into(),
+            unsent: self.listening.unsent.clone(),
             events: self.events.clone(),
         });
         if let Some(control) = control {
@@ -202,9 +198,9 @@ impl Daemon {
     /// Answers the queries that were taken, then saves the cache.
     async fn stop(&self, mut tasks: JoinSet<()>) {
         notify(NotifyState::Stopping);
-        self.front.stop.cancel();
-        self.front.unfinished.close();
-        tokio::time::timeout(DRAIN_TIMEOUT, self.front.unfinished.wait()).await.ok();
+        self.listening.stop.cancel();
+        self.listening.unfinished.close();
+        tokio::time::timeout(DRAIN_TIMEOUT, self.listening.unfinished.wait()).await.ok();
         tasks.shutdown().await;
         if let Some(state) = &self.state {
             state.save();
@@ -228,7 +224,7 @@ impl Process for Daemon {
     }
 
     fn is_stopping(&self) -> bool {
-        self.front.stop.is_cancelled()
+        self.listening.stop.is_cancelled()
     }
 }
 

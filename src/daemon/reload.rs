@@ -5,7 +5,7 @@ use std::sync::Arc;
 use anyhow::Context;
 use tracing::{error, info, warn};
 
-use super::Daemon;
+use super::running::Daemon;
 use crate::admin::Event;
 use crate::admin::protocol::Reloaded;
 use crate::config::{self, Server};
@@ -45,7 +45,7 @@ impl Daemon {
         let before = self.resolver.routes();
         self.resolver.configure(&config, &self.network)?;
         let after = self.resolver.routes();
-        self.front.set_access(access);
+        self.listening.access.store(Arc::new(access));
         self.discovery.configure(&after, registries, &self.probes);
         config.warnings.extend(discarded(&before, &after));
         self.log.set_level(config.server.log_level);

@@ -18,13 +18,13 @@ use crate::cache::state_file::{self, Stamp};
 use crate::resolve::Resolver;
 
 const SAVE_INTERVAL: Duration = Duration::from_secs(60);
-/// Between saves that flushes ask for.
+/// The least time between two saves, however many flushes ask for one.
 const SAVE_PAUSE: Duration = Duration::from_secs(1);
 
 pub struct StateFile {
     path: PathBuf,
     resolver: Arc<Resolver>,
-    /// Each zone's count of changes at the last save. Held for the length of a save.
+    /// Each zone's count of changes at the last save. Locked for the length of a save.
     saved: Mutex<Vec<u64>>,
     wanted: Notify,
     events: Arc<Tally<Event>>,
@@ -44,7 +44,7 @@ impl StateFile {
             path.display()
         );
         let state = Self {
-            // A link stays a link, and its target is what is replaced.
+            // If the path is a symlink, its target is replaced and the symlink stays.
             path: path.canonicalize().unwrap_or_else(|_| path.to_owned()),
             resolver: resolver.clone(),
             saved: Mutex::new(changes(resolver)),
@@ -59,7 +59,7 @@ impl StateFile {
             Err(state_file::Error::Io(error)) if error.kind() == io::ErrorKind::NotFound => {}
             Err(error) => state.set_aside(&error),
         }
-        if let Err(error) = state.new_draft().and_then(|_| fs::remove_file(state.draft())) {
+        if let Err(error) = state.new_temp_file().and_then(|_| fs::remove_file(state.temp_file())) {
             warn!(file = %path.display(), %error, "cannot write the state file, so a restart will lose the cache");
         }
         Ok(Arc::new(state))
@@ -90,7 +90,7 @@ impl StateFile {
                 debug!(file = %self.path.display(), entries, "saved the state file");
             }
             Err(error) => {
-                fs::remove_file(self.draft()).ok();
+                fs::remove_file(self.temp_file()).ok();
                 self.events.count(Event::SaveFailed);
                 warn!(file = %self.path.display(), %error, "cannot save the state file; the last good one stays");
             }
@@ -98,22 +98,22 @@ impl StateFile {
     }
 
     fn replace(&self) -> io::Result<usize> {
-        let mut file = self.new_draft()?;
+        let mut file = self.new_temp_file()?;
         let entries = self.resolver.save(&mut file, self.stamp())?;
         file.sync_all()?;
-        fs::rename(self.draft(), &self.path)?;
+        fs::rename(self.temp_file(), &self.path)?;
         File::open(self.folder())?.sync_all()?;
         Ok(entries)
     }
 
-    fn new_draft(&self) -> io::Result<File> {
+    fn new_temp_file(&self) -> io::Result<File> {
         fs::create_dir_all(self.folder())?;
-        // A draft left by a crash may have another mode, or be a link.
-        fs::remove_file(self.draft()).ok();
-        File::options().write(true).create_new(true).mode(0o600).open(self.draft())
+        // A temporary file left by a crash may have another mode, or be a symlink.
+        fs::remove_file(self.temp_file()).ok();
+        File::options().write(true).create_new(true).mode(0o600).open(self.temp_file())
     }
 
-    fn draft(&self) -> PathBuf {
+    fn temp_file(&self) -> PathBuf {
         self.path.with_added_extension("tmp")
     }
 

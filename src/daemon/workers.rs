@@ -10,7 +10,7 @@ use tokio::runtime::{Builder, Handle};
 use tokio::sync::{Mutex, mpsc};
 
 use crate::base::counters;
-use crate::listen::{Front, Listener};
+use crate::listen::{self, ListenState, Listener};
 
 const RESPONSE_TIMEOUT: Duration = Duration::from_secs(2);
 
@@ -21,16 +21,16 @@ pub struct Workers {
 
 impl Workers {
     /// The threads run until the process ends.
-    pub fn start(front: &Arc<Front>, listeners: Vec<Vec<Listener>>) -> io::Result<Self> {
+    pub fn start(listening: &Arc<ListenState>, listeners: Vec<Vec<Listener>>) -> io::Result<Self> {
         let (failed, failures) = mpsc::channel(1);
         let start = |(index, listeners): (usize, Vec<Listener>)| {
             let runtime = Builder::new_current_thread().enable_all().build()?;
             for listener in listeners {
-                let (front, failed) = (front.clone(), failed.clone());
+                let (listening, failed) = (listening.clone(), failed.clone());
                 let context =
                     format!("the {} listener on {} failed", listener.protocol, listener.addr);
                 runtime.spawn(async move {
-                    if let Err(error) = front.serve(listener).await {
+                    if let Err(error) = listen::serve(listening, listener).await {
                         failed.try_send(anyhow::Error::new(error).context(context)).ok();
                     }
                 });
@@ -46,7 +46,7 @@ impl Workers {
         Ok(Self { runtimes, failures: Mutex::new(failures) })
     }
 
-    /// Ends if a listener does.
+    /// Waits until a listener fails, and gives the reason.
     pub async fn failure(&self) -> anyhow::Error {
         let failure = self.failures.lock().await.recv().await;
         failure.unwrap_or_else(|| anyhow::anyhow!("nothing is listening"))

@@ -15,18 +15,18 @@ use hyper_util::server::conn::auto;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::time::timeout;
 
-use super::Connection;
 use super::backlog::Backlog;
+use super::connection::Connection;
 use crate::base::accept::IDLE_TIMEOUT;
 use crate::wire::DNS_MESSAGE;
 
 const PATH: &str = "/dns-query";
 const MAX_QUERY_LEN: usize = 4096;
 const MAX_HEADERS_LEN: u32 = 8192;
-/// Queries of one connection at once. The client queues any more.
+/// How many queries one connection may have open at once. The client queues any more.
 const MAX_STREAMS: u32 = 128;
 
-pub async fn converse(
+pub async fn serve(
     connection: &Arc<Connection>,
     stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
 ) -> Option<()> {
@@ -82,7 +82,7 @@ async fn resolve(
 
 async fn answer(connection: &Connection, query: &[u8]) -> Vec<u8> {
     let _busy = connection.slot.busy();
-    let (resolver, mut reply) = (&connection.front.resolver, Vec::new());
+    let (resolver, mut reply) = (&connection.shared.resolver, Vec::new());
     match resolver.serve(query, connection.client(), resolver.clock.now(), &mut reply) {
         Some(waiter) => waiter.reply().await,
         None => reply,

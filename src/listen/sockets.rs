@@ -10,7 +10,7 @@ use tracing::{info, warn};
 
 use crate::config::{self, Wanted};
 
-/// Holds a burst of some thousands of queries. Without privilege the kernel grants `rmem_max`.
+/// Room for a burst of some thousands of queries. Without privilege the kernel grants `rmem_max`.
 const RECEIVE_BUFFER: usize = 2 << 20;
 const BACKLOG: i32 = 4096;
 
@@ -40,7 +40,7 @@ pub fn bind(server: &config::Server) -> anyhow::Result<Vec<Vec<Listener>>> {
     };
     let mut wanted = Vec::new();
     for &Wanted { at, required } in &server.listen {
-        // TCP first: nothing shares its port, so a second daemon is turned away here.
+        // TCP comes first. Its port is never shared, so a second daemon fails here.
         for protocol in [Protocol::Tcp, Protocol::Udp] {
             if !inherited.iter().any(|listener| listener.protocol == protocol) {
                 wanted.push((protocol, at, required));
@@ -69,7 +69,7 @@ pub fn bind(server: &config::Server) -> anyhow::Result<Vec<Vec<Listener>>> {
                     worker.push(Listener { protocol, addr, socket });
                 }
             }
-            Err(error) if required => return Err(explain(&error, protocol, addr)),
+            Err(error) if required => return Err(bind_error(&error, protocol, addr)),
             Err(error) => info!(%addr, %protocol, %error, "not listening on an optional address"),
         }
     }
@@ -78,7 +78,7 @@ pub fn bind(server: &config::Server) -> anyhow::Result<Vec<Vec<Listener>>> {
 
 /// A TCP listener for something other than DNS.
 pub fn bind_tcp(addr: SocketAddr) -> anyhow::Result<TcpListener> {
-    let socket = listen_tcp(addr).map_err(|error| explain(&error, Protocol::Tcp, addr))?;
+    let socket = listen_tcp(addr).map_err(|error| bind_error(&error, Protocol::Tcp, addr))?;
     Ok(socket.into())
 }
 
@@ -90,7 +90,8 @@ fn open(protocol: Protocol, addr: SocketAddr, count: usize) -> io::Result<Vec<So
     }
     let bound = |index| {
         let socket = new_socket(addr, Type::DGRAM)?;
-        // The first offers to share only once it is bound, so it never joins another process's group.
+        // The first socket gets SO_REUSEPORT only after it is bound. With it before, the bind would
+        // succeed beside another process's sockets, and the two would split the queries.
         socket.set_reuse_port(index > 0)?;
         prepare_udp(&socket, addr)?;
         socket.bind(&addr.into())?;
@@ -155,7 +156,7 @@ fn inherit(server: &config::Server) -> anyhow::Result<Vec<Listener>> {
     (0..count).map(listener).collect()
 }
 
-fn explain(error: &io::Error, protocol: Protocol, addr: SocketAddr) -> anyhow::Error {
+fn bind_error(error: &io::Error, protocol: Protocol, addr: SocketAddr) -> anyhow::Error {
     let port = addr.port();
     let advice = match error.kind() {
         io::ErrorKind::AddrInUse => format!(

@@ -7,7 +7,7 @@ use futures_util::stream::FuturesUnordered;
 use futures_util::{FutureExt, StreamExt};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
-use super::Connection;
+use super::connection::Connection;
 use crate::base::accept::Closed;
 use crate::resolve::Client;
 use crate::wire::{put_frame, take_frame};
@@ -19,17 +19,19 @@ const FLUSH_LEN: usize = 32 << 10;
 const READ_LEN: usize = 4096;
 const WRITE_TIMEOUT: Duration = Duration::from_secs(5);
 
-pub async fn converse(
+/// Each turn of the loop answers the queries that have been read, adds the replies that upstream
+/// has made ready, and writes them all. It reads again only when there is nothing left to write.
+pub async fn serve(
     connection: &Connection,
     mut stream: impl AsyncRead + AsyncWrite + Unpin,
 ) -> Option<()> {
-    let Connection { front, slot, .. } = connection;
+    let Connection { shared, slot, .. } = connection;
     let (mut input, mut output) = (Vec::new(), Vec::new());
     let mut waiting = FuturesUnordered::new();
     let mut closing = pin!(connection.closing());
     let mut reading = true;
     loop {
-        let (client, now) = (connection.client(), front.resolver.clock.now());
+        let (client, now) = (connection.client(), shared.resolver.clock.now());
         let (mut unread, mut busy) = (input.as_slice(), None);
         while output.len() < FLUSH_LEN
             && let Some(query) = take_frame(&mut unread)
@@ -37,7 +39,7 @@ pub async fn converse(
             busy.get_or_insert_with(|| slot.busy());
             let client = Client { may_wait: waiting.len() < MAX_WAITING, ..client };
             if let Some(waiter) =
-                put_frame(&mut output, |out| front.resolver.serve(query, client, now, out))
+                put_frame(&mut output, |out| shared.resolver.serve(query, client, now, out))
             {
                 let busy = slot.busy();
                 waiting.push(waiter.reply().inspect(|_| drop(busy)));

@@ -1,4 +1,5 @@
-//! Queries over UDP: a batch in, a batch out, and no task for any of them.
+//! Queries over UDP. They are read and answered in batches, one system call each way. A query
+//! that must wait for upstream is kept in the same loop, so none needs a task of its own.
 
 use std::io;
 use std::net::UdpSocket;
@@ -9,28 +10,28 @@ use std::sync::atomic::Ordering::Relaxed;
 use futures_util::stream::FuturesUnordered;
 use futures_util::{FutureExt, StreamExt};
 
-use super::Front;
+use super::shared::ListenState;
 use crate::base::accept::is_fatal;
 use crate::base::sys::{self, BATCH, Batch, Peer};
 use crate::resolve::Waiter;
 
 /// Replies are sent early once they come to this much, so that large ones stay in the CPU's cache.
 const FLUSH_LEN: usize = 32 << 10;
-/// What a quiet socket is read with: setting up a whole batch for one query costs it time.
+/// A quiet socket is read with this small batch, since setting up a whole one delays the query.
 const SMALL_BATCH: usize = 2;
-/// Queries between two tidyings of the cache, if the socket falls quiet.
-const TIDY_INTERVAL: usize = 24;
+/// After this many queries, the next idle moment is used for the cache's bookkeeping.
+const MAINTENANCE_INTERVAL: usize = 24;
 
 /// Ends once the daemon is stopping and every query that was taken has its reply.
-pub async fn serve(front: &Front, socket: UdpSocket) -> io::Result<()> {
+pub async fn serve(shared: &ListenState, socket: UdpSocket) -> io::Result<()> {
     let socket = sys::readable(socket)?;
-    let (mut batch, mut most, mut untidy) = (Batch::new(), SMALL_BATCH, 0);
+    let (mut batch, mut limit, mut unmaintained) = (Batch::new(), SMALL_BATCH, 0);
     let mut outbox =
-        Outbox { front, socket: socket.get_ref(), bytes: Vec::new(), replies: Vec::new() };
+        Outbox { shared, socket: socket.get_ref(), bytes: Vec::new(), replies: Vec::new() };
     let mut waiting = FuturesUnordered::new();
-    let mut stop = pin!(front.stop.cancelled());
-    // A socket that is always readable would never get to `stop`.
-    while most == SMALL_BATCH || !front.stop.is_cancelled() {
+    let mut stop = pin!(shared.stop.cancelled());
+    // On a socket that is always readable, the `select` would never reach its `stop` branch.
+    while limit == SMALL_BATCH || !shared.stop.is_cancelled() {
         let mut ready = tokio::select! {
             biased;
             Some(first) = waiting.next(), if !waiting.is_empty() => {
@@ -41,11 +42,11 @@ pub async fn serve(front: &Front, socket: UdpSocket) -> io::Result<()> {
             ready = socket.readable() => ready?,
             () = &mut stop => break,
         };
-        // Such a socket is ready for ever, so this loop would spin.
+        // A socket that was shut down is ready for ever, so this loop would spin.
         if ready.ready().is_read_closed() {
             return Err(io::Error::other("its socket was shut down"));
         }
-        let count = match batch.receive(socket.get_ref(), most) {
+        let count = match batch.receive(socket.get_ref(), limit) {
             Ok(count) => count,
             Err(error) if is_fatal(&error) => return Err(error),
             Err(_) => 0,
@@ -53,18 +54,18 @@ pub async fn serve(front: &Front, socket: UdpSocket) -> io::Result<()> {
         answer(&batch, count, &mut outbox, |peer, waiter| {
             waiting.push(waiter.reply().map(move |reply| (peer, reply)));
         });
-        untidy += count;
-        if count < most {
+        unmaintained += count;
+        if count < limit {
             ready.clear_ready();
-            if untidy >= TIDY_INTERVAL {
-                front.resolver.tidy();
-                untidy = 0;
+            if unmaintained >= MAINTENANCE_INTERVAL {
+                shared.resolver.tidy();
+                unmaintained = 0;
             }
         } else if count == BATCH {
-            // Refreshes and connections run on this thread too.
+            // Refreshes and connections run on this thread too, and need their turn.
             tokio::task::yield_now().await;
         }
-        most = if count < SMALL_BATCH { SMALL_BATCH } else { BATCH };
+        limit = if count < SMALL_BATCH { SMALL_BATCH } else { BATCH };
     }
     while let Some(reply) = waiting.next().await {
         outbox.send_all([reply]);
@@ -78,7 +79,7 @@ fn answer(
     outbox: &mut Outbox<'_>,
     mut wait: impl FnMut(Peer, Waiter),
 ) {
-    let Front { resolver, access, .. } = outbox.front;
+    let ListenState { resolver, access, .. } = outbox.shared;
     let (access, now) = (access.load(), resolver.clock.now());
     for index in 0..count {
         let (packet, &peer) = batch.get(index);
@@ -90,8 +91,9 @@ fn answer(
     outbox.flush();
 }
 
+/// Replies that are collected to be sent with one system call.
 struct Outbox<'a> {
-    front: &'a Front,
+    shared: &'a ListenState,
     socket: &'a UdpSocket,
     bytes: Vec<u8>,
     replies: Vec<(Peer, Range<usize>)>,
@@ -120,7 +122,7 @@ impl Outbox<'_> {
 
     fn flush(&mut self) {
         sys::send(self.socket, &self.bytes, &mut self.replies, |_| {
-            _ = self.front.unsent.fetch_add(1, Relaxed)
+            _ = self.shared.unsent.fetch_add(1, Relaxed)
         });
         self.bytes.clear();
         self.replies.clear();

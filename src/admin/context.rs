@@ -1,0 +1,49 @@
+//! What the commands and the metrics are given to work with.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+
+use futures_util::future::BoxFuture;
+
+use super::protocol::Reloaded;
+use crate::base::accept::Connections;
+use crate::base::clock::Time;
+use crate::base::counters::Tally;
+use crate::discovery::Discovery;
+use crate::resolve::Resolver;
+
+/// The running daemon, as the control socket and the metrics see it.
+pub struct Admin {
+    pub resolver: Arc<Resolver>,
+    pub discovery: Arc<Discovery>,
+    pub process: Arc<dyn Process>,
+    pub started: Time,
+    pub connections: Vec<Arc<Connections>>,
+    /// UDP replies that the kernel would not take.
+    pub unsent: Arc<AtomicU64>,
+    pub events: Arc<Tally<Event>>,
+}
+
+/// What only the daemon can do. It is a trait because the daemon is a layer above this one.
+pub trait Process: Send + Sync {
+    /// Blocks until the new configuration is in force.
+    fn reload(&self) -> anyhow::Result<Reloaded>;
+
+    /// Reports that entries were removed. They must not come back from an older state file.
+    fn flushed(&self);
+
+    /// Whether every worker thread still runs its tasks.
+    fn is_responsive(&self) -> BoxFuture<'_, bool>;
+
+    fn is_stopping(&self) -> bool;
+}
+
+/// Things that happen to the process as a whole.
+#[derive(Debug, Clone, Copy, PartialEq, strum::VariantArray)]
+pub enum Event {
+    Reloaded,
+    ReloadFailed,
+    Saved,
+    SaveFailed,
+    LogLineDropped,
+}
