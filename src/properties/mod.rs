@@ -1,6 +1,8 @@
 //! What must hold of our own parsers for any input. The property tests and the fuzz targets both
 //! call these, and each panics on a violation. Hickory is the reference for the wire.
 
+#[cfg(test)]
+mod compression;
 mod rig;
 #[cfg(test)]
 mod tests;

@@ -15,7 +15,7 @@ fn name() -> impl Strategy<Value = Name> {
     })
 }
 
-fn query_for(name: Name, qtype: RecordType, edns: Option<u16>) -> Message {
+pub fn query_for(name: Name, qtype: RecordType, edns: Option<u16>) -> Message {
     let mut query = Message::query();
     query.metadata.recursion_desired = true;
     query.add_query(Query::query(name, qtype));
@@ -83,13 +83,13 @@ fn damaged(bytes: impl Strategy<Value = Vec<u8>>) -> impl Strategy<Value = Vec<u
     })
 }
 
-fn sorted(records: &[Record]) -> Vec<Record> {
+pub fn sorted(records: &[Record]) -> Vec<Record> {
     let mut records = records.to_vec();
     records.sort();
     records
 }
 
-fn ask(upstream: &Message, edns: Option<u16>, udp: bool) -> (Message, usize) {
+pub fn ask(upstream: &Message, edns: Option<u16>, udp: bool) -> (Message, usize) {
     let question = &upstream.queries[0];
     let query = query_for(question.name().clone(), question.query_type(), edns);
     let wire = Rig::answering(upstream.to_vec().unwrap())

@@ -1,17 +1,20 @@
 //! DNS messages: reading queries and upstream replies, and writing replies to clients.
 
 mod codes;
+mod compression;
 mod name;
 mod query;
 mod records;
 mod reply;
+mod sections;
 mod upstream;
 
 pub use codes::{Rcode, Type};
 pub use name::{Name, NameBuf, NameRef};
 pub use query::{Dnssec, Query, Question, Rejection};
 pub use records::{Member, Records, RecordsBuilder, Role};
-pub use reply::{ExtendedError, Reply, TimedRecords};
+pub use reply::{ExtendedError, Reply};
+pub use sections::TimedRecords;
 pub use upstream::{ADVERTISED_SIZE, Record, Request, Response, Unusable};
 
 /// The media type of DNS over HTTPS (RFC 8484 6).
