@@ -2,10 +2,11 @@
 
 mod chained;
 mod connections;
+mod differential;
 mod encryption;
 mod forgery;
 
 use crate::support::Test;
 
 pub const MODULES: &[&[Test]] =
-    &[chained::TESTS, connections::TESTS, encryption::TESTS, forgery::TESTS];
+    &[chained::TESTS, connections::TESTS, differential::TESTS, encryption::TESTS, forgery::TESTS];
