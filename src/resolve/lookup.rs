@@ -152,7 +152,7 @@ impl Resolver {
             // By transport too, or those who ask again over TCP would get every other turn.
             turn: rotation::next_turn((name, qtype, exchange.client.max_datagram.is_some())),
             authentic,
-            note: stale.map(|age| ExtendedError { code, text: age }),
+            extended_error: stale.map(|age| ExtendedError { code, text: age }),
         };
         exchange.reply(&reply, outcome.into());
     }

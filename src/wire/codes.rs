@@ -1,4 +1,5 @@
-//! Record types and response codes. Any value passes through; the named ones have rules.
+//! Record types, response codes and extended errors. Any type or code can pass through holdfast.
+//! Those that have a name here are the ones that it treats specially.
 
 use std::fmt;
 use std::str::FromStr;
@@ -92,6 +93,25 @@ impl fmt::Display for Rcode {
             None => write!(f, "RCODE{}", self.0),
         }
     }
+}
+
+/// Tells a client why it got this reply: an Extended DNS Error (RFC 8914).
+#[derive(Clone, Copy)]
+pub struct ExtendedError<'a> {
+    pub code: u16,
+    pub text: &'a dyn fmt::Display,
+}
+
+impl ExtendedError<'_> {
+    pub const OTHER: u16 = 0;
+    pub const STALE: u16 = 3;
+    pub const CACHED_ERROR: u16 = 13;
+    pub const PROHIBITED: u16 = 18;
+    pub const STALE_NXDOMAIN: u16 = 19;
+    pub const NOT_AUTHORITATIVE: u16 = 20;
+    pub const NOT_SUPPORTED: u16 = 21;
+    pub const NO_REACHABLE_AUTHORITY: u16 = 22;
+    pub const NETWORK_ERROR: u16 = 23;
 }
 
 #[cfg(test)]

@@ -7,7 +7,7 @@
 use foldhash::HashMap;
 use smallvec::SmallVec;
 
-use super::HEADER_LEN;
+use super::format::HEADER_LEN;
 
 /// The names in one message that later names can point at.
 ///

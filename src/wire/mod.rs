@@ -1,7 +1,12 @@
-//! DNS messages: reading queries and upstream replies, and writing replies to clients.
+//! DNS messages as bytes: reading queries and upstream replies, and writing replies to clients.
+//!
+//! A client's packet is read into a [`Query`]. On a miss, a [`Request`] goes upstream and its
+//! [`Response`] is packed into [`Records`], which is what the cache stores. A [`Reply`] writes a
+//! chain of those for the client without decoding them. This module does no I/O.
 
 mod codes;
 mod compression;
+mod format;
 mod name;
 mod query;
 mod records;
@@ -9,78 +14,11 @@ mod reply;
 mod sections;
 mod upstream;
 
-pub use codes::{Rcode, Type};
+pub use codes::{ExtendedError, Rcode, Type};
+pub use format::{ADVERTISED_SIZE, DNS_MESSAGE, marked_truncated, put_frame, take_frame};
 pub use name::{Name, NameBuf, NameRef};
 pub use query::{Dnssec, Query, Question, Rejection};
 pub use records::{Member, Records, RecordsBuilder, Role};
-pub use reply::{ExtendedError, Reply};
+pub use reply::Reply;
 pub use sections::TimedRecords;
-pub use upstream::{ADVERTISED_SIZE, Record, Request, Response, Unusable};
-
-/// The media type of DNS over HTTPS (RFC 8484 6).
-pub const DNS_MESSAGE: &str = "application/dns-message";
-
-const HEADER_LEN: usize = 12;
-const CLASS_IN: u16 = 1;
-/// The option code of an Extended DNS Error (RFC 8914).
-const EDE_OPTION: u16 = 15;
-/// The DO bit, in the low half of an OPT record's TTL.
-const DNSSEC_OK: u16 = 0x8000;
-
-/// Bits of the header's second word.
-mod flag {
-    pub const QR: u16 = 0x8000;
-    pub const OPCODE: u16 = 0x7800;
-    pub const TC: u16 = 0x0200;
-    pub const RD: u16 = 0x0100;
-    pub const RA: u16 = 0x0080;
-    pub const AD: u16 = 0x0020;
-    pub const CD: u16 = 0x0010;
-    pub const RCODE: u16 = 0x000f;
-}
-
-/// Takes a big-endian word off the front of `bytes`.
-fn take_u16(bytes: &mut &[u8]) -> Option<u16> {
-    let (word, rest) = bytes.split_first_chunk()?;
-    *bytes = rest;
-    Some(u16::from_be_bytes(*word))
-}
-
-/// Takes a 16-bit length, and that many bytes.
-fn take_sized<'a>(bytes: &mut &'a [u8]) -> Option<&'a [u8]> {
-    let len = take_u16(bytes)?;
-    bytes.split_off(..usize::from(len))
-}
-
-fn put_words<const N: usize>(out: &mut Vec<u8>, words: [u16; N]) {
-    out.extend_from_slice(words.map(u16::to_be_bytes).as_flattened());
-}
-
-/// `message` with TC set, for one that we had to cut ourselves.
-pub fn marked_truncated(message: &[u8]) -> Vec<u8> {
-    let mut message = message.to_vec();
-    if let Some(flags) = message.get_mut(2) {
-        *flags |= (flag::TC >> 8) as u8;
-    }
-    message
-}
-
-/// Takes the first message off a TCP stream's bytes, if all of it is there (RFC 1035 4.2.2).
-pub fn take_frame<'a>(stream: &mut &'a [u8]) -> Option<&'a [u8]> {
-    let mut rest = *stream;
-    let frame = take_sized(&mut rest)?;
-    *stream = rest;
-    Some(frame)
-}
-
-/// Appends what `write` writes as one message of a TCP stream, or nothing if it writes nothing.
-pub fn put_frame<T>(out: &mut Vec<u8>, write: impl FnOnce(&mut Vec<u8>) -> T) -> T {
-    let start = out.len();
-    out.extend_from_slice(&[0, 0]);
-    let result = write(out);
-    match u16::try_from(out.len() - start - 2) {
-        Ok(len @ 1..) => out[start..start + 2].copy_from_slice(&len.to_be_bytes()),
-        _ => out.truncate(start),
-    }
-    result
-}
+pub use upstream::{Record, Request, Response, Unusable};

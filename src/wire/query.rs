@@ -3,7 +3,9 @@
 use std::borrow::Cow;
 use std::fmt;
 
-use super::{CLASS_IN, DNSSEC_OK, Name, Type, flag, name, take_sized, take_u16};
+use super::codes::Type;
+use super::format::{CLASS_IN, DNSSEC_OK, flag, take_sized, take_u16};
+use super::name::{self, Name};
 
 /// What a reply must take from its query.
 #[derive(Debug, Clone)]
@@ -33,7 +35,8 @@ pub enum Rejection {
 }
 
 impl<'a> Query<'a> {
-    /// As much of the query as could be read, and what is wrong with it. `None` gets no reply.
+    /// Gives as much of the query as could be read, and what is wrong with it. Gives `None` for a
+    /// packet that must get no reply, because it is itself a reply or has no whole header.
     pub fn read(mut packet: &'a [u8]) -> Option<(Self, Option<Rejection>)> {
         let mut word = || take_u16(&mut packet);
         let (id, flags) = (word()?, word()?);
@@ -69,7 +72,7 @@ impl<'a> Query<'a> {
         Query { question: Cow::Owned(self.question.into_owned()), ..self }
     }
 
-    /// `None` if the bytes do not add up.
+    /// Returns `None` if the sections are cut short or cannot be parsed.
     fn read_sections(
         &mut self,
         mut body: &'a [u8],
@@ -78,7 +81,7 @@ impl<'a> Query<'a> {
         let mut class = None;
         for _ in 0..questions {
             let start = body;
-            // Only a second question has anything to point at.
+            // A lone question is copied into the reply, so it must not be compressed.
             if questions == 1 {
                 name::take(&mut body).map(drop)?
             } else {
@@ -90,8 +93,8 @@ impl<'a> Query<'a> {
                 (self.qtype, class) = (Type(qtype), Some(qclass));
             }
         }
-        let unasked = u32::from(answers) + u32::from(authorities);
-        for _ in 0..unasked {
+        let unexpected = u32::from(answers) + u32::from(authorities);
+        for _ in 0..unexpected {
             skip_name(&mut body)?;
             body.split_off(..8)?;
             take_sized(&mut body)?;
@@ -105,7 +108,8 @@ impl<'a> Query<'a> {
                 take_sized(&mut body)?;
                 continue;
             }
-            // Noted before it is checked: a FORMERR about OPT carries one (RFC 6891 7).
+            // Keep the OPT record before checking it, because a FORMERR about it must carry an OPT
+            // record too (RFC 6891 7).
             let dnssec_ok = flags & DNSSEC_OK != 0;
             if self.edns.replace(Edns { size, dnssec_ok }).is_some() || !at_root {
                 return None;
@@ -123,7 +127,7 @@ impl<'a> Query<'a> {
             _ if !body.is_empty() => Err(Rejection::Malformed),
             (_, qtype) if qtype.is_transfer() => Err(Rejection::Unsupported),
             (_, Type::OPT | Type::TSIG) => Err(Rejection::Malformed),
-            _ if unasked > 0 => Err(Rejection::Malformed),
+            _ if unexpected > 0 => Err(Rejection::Malformed),
             (CLASS_IN, _) => Ok(()),
             _ => Err(Rejection::Unsupported),
         })

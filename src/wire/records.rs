@@ -11,7 +11,9 @@ use hickory_proto::serialize::binary::{BinDecoder, Restrict};
 use smallvec::SmallVec;
 use strum::FromRepr;
 
-use super::{Name, NameRef, Type, name, put_words, take_sized, take_u16};
+use super::codes::Type;
+use super::format::{put_words, take_sized, take_u16};
+use super::name::{self, Name, NameRef};
 
 /// Where a record goes in a reply. Records are packed in this order, each address after its SRV.
 #[derive(Debug, Clone, Copy, PartialEq, PartialOrd, FromRepr)]
@@ -35,17 +37,19 @@ impl Role {
     }
 }
 
-/// Up to three IPv4 addresses, or a short alias, need no allocation of their own.
+/// The packed records of one entry. Up to three IPv4 addresses, or a short alias, need no
+/// allocation of their own.
 #[derive(Debug, Default, PartialEq)]
 pub struct Records(SmallVec<[u8; 32]>);
 
 impl Clone for Records {
-    /// `SmallVec`'s own rounds the capacity up to a power of two.
+    /// A derived `clone` would waste memory: `SmallVec` rounds its capacity up to a power of two.
     fn clone(&self) -> Self {
         Self(SmallVec::from_slice(&self.0))
     }
 }
 
+/// One record of [`Records`].
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub struct Packed<'a> {
     pub role: Role,
@@ -53,7 +57,7 @@ pub struct Packed<'a> {
     pub owner: &'a [u8],
     pub rtype: Type,
     pub data: &'a [u8],
-    /// Of an address: an earlier member has the same target, so a reply has it already.
+    /// Set on an address if an earlier member has the same target. A reply gives it only once.
     pub repeated: bool,
 }
 
@@ -64,6 +68,7 @@ pub struct Member<'a> {
     after: Iter<'a>,
 }
 
+/// The bit of a record's first byte that stores [`Packed::repeated`].
 const REPEATED: u8 = 0x80;
 /// Priority, weight and port come before an SRV record's target.
 pub(super) const SRV_TARGET_OFFSET: usize = 6;
@@ -129,8 +134,8 @@ impl Records {
         kept.finish()
     }
 
-    /// The leading records, the members from one that `turn` picks to the end, the members before
-    /// it, and the rest.
+    /// Splits the records into four runs, in the order of a reply: the DNAME and its signatures,
+    /// the members from the one that `turn` picks to the last, the members before it, and the rest.
     pub(super) fn rotated(&self, turn: u32) -> [Iter<'_>; 4] {
         let mut rest = self.iter();
         let addresses = rest.take_ipv4_members();
@@ -281,7 +286,7 @@ impl RecordsBuilder {
         });
     }
 
-    /// The bytes so far.
+    /// How many bytes are packed so far.
     pub fn len(&self) -> usize {
         self.bytes.len()
     }

@@ -1,50 +1,30 @@
-//! Writing a reply that fits its client.
+//! Writing a reply that fits its client: the header and the OPT record here, the other records in
+//! [`sections`].
 
-use std::fmt::Display;
 use std::io::Write;
 
 use smallvec::SmallVec;
 
+use super::codes::{ExtendedError, Rcode, Type};
+use super::format::{ADVERTISED_SIZE, DNSSEC_OK, EDE_OPTION, HEADER_LEN, flag, put_words};
+use super::query::Query;
 use super::sections::{self, TimedRecords, Written};
-use super::{
-    ADVERTISED_SIZE, DNSSEC_OK, EDE_OPTION, HEADER_LEN, Query, Rcode, Type, flag, put_words,
-};
 
 /// What to tell a client.
 pub struct Reply<'a> {
     pub rcode: Rcode,
     /// Aliases in order, then the records asked for or the negative answer.
     pub chain: &'a [TimedRecords<'a>],
-    /// The member that comes first, counting round the set.
+    /// Rotates the set: the member at this index, modulo their number, comes first.
     pub turn: u32,
+    /// Whether AD is set for a client that asks for it.
     pub authentic: bool,
-    pub note: Option<ExtendedError<'a>>,
-}
-
-/// An Extended DNS Error (RFC 8914).
-#[derive(Clone, Copy)]
-pub struct ExtendedError<'a> {
-    pub code: u16,
-    pub text: &'a dyn Display,
-}
-
-impl ExtendedError<'_> {
-    pub const OTHER: u16 = 0;
-    pub const STALE: u16 = 3;
-    pub const CACHED_ERROR: u16 = 13;
-    pub const PROHIBITED: u16 = 18;
-    pub const STALE_NXDOMAIN: u16 = 19;
-    pub const NOT_AUTHORITATIVE: u16 = 20;
-    pub const NOT_SUPPORTED: u16 = 21;
-    pub const NO_REACHABLE_AUTHORITY: u16 = 22;
-    pub const NETWORK_ERROR: u16 = 23;
-
-    const MAX_TEXT_LEN: usize = 80;
+    pub extended_error: Option<ExtendedError<'a>>,
 }
 
 impl<'a> Reply<'a> {
-    pub fn empty(rcode: Rcode, note: Option<ExtendedError<'a>>) -> Self {
-        Self { rcode, chain: &[], turn: 0, authentic: false, note }
+    pub fn empty(rcode: Rcode, extended_error: Option<ExtendedError<'a>>) -> Self {
+        Self { rcode, chain: &[], turn: 0, authentic: false, extended_error }
     }
 
     /// Appends the reply to `query`, in at most `limit` bytes, which is at least 512.
@@ -53,7 +33,7 @@ impl<'a> Reply<'a> {
         let end = start + usize::from(limit);
         out.extend_from_slice(&[0; HEADER_LEN]);
         out.extend_from_slice(&query.question);
-        let opt_len = match (query.edns, self.note) {
+        let opt_len = match (query.edns, self.extended_error) {
             (None, _) => 0,
             (Some(_), None) => OPT_LEN,
             (Some(_), Some(_)) => OPT_LEN + EXTENDED_ERROR_LEN,
@@ -83,14 +63,14 @@ impl<'a> Reply<'a> {
         let flags = if dnssec_ok { DNSSEC_OK } else { 0 };
         out.push(0);
         put_words(out, [Type::OPT.0, ADVERTISED_SIZE, self.rcode.0 >> 4 << 8, flags]);
-        let Some(note) = self.note else { return put_words(out, [0]) };
+        let Some(error) = self.extended_error else { return put_words(out, [0]) };
         let mut text = SmallVec::<[u8; 128]>::new();
         // Writing to memory cannot fail.
-        let _ = write!(text, "{}", note.text);
+        let _ = write!(text, "{}", error.text);
         let text = str::from_utf8(&text).unwrap_or_default();
-        let len = text.floor_char_boundary(ExtendedError::MAX_TEXT_LEN);
+        let len = text.floor_char_boundary(MAX_ERROR_TEXT_LEN);
         let len = if len <= spare { len } else { 0 };
-        put_words(out, [(EXTENDED_ERROR_LEN + len) as u16, EDE_OPTION, 2 + len as u16, note.code]);
+        put_words(out, [(EXTENDED_ERROR_LEN + len) as u16, EDE_OPTION, 2 + len as u16, error.code]);
         out.extend_from_slice(&text.as_bytes()[..len]);
     }
 }
@@ -99,3 +79,4 @@ impl<'a> Reply<'a> {
 const OPT_LEN: usize = 11;
 /// The option that holds an extended error, without its text.
 const EXTENDED_ERROR_LEN: usize = 6;
+const MAX_ERROR_TEXT_LEN: usize = 80;

@@ -2,9 +2,11 @@
 
 use smallvec::SmallVec;
 
+use super::codes::Type;
 use super::compression::{Case, NameTable, Pointer, pointer_to};
-use super::records::{Iter, Packed, SRV_TARGET_OFFSET};
-use super::{CLASS_IN, HEADER_LEN, Records, Role, Type, name, put_words};
+use super::format::{CLASS_IN, HEADER_LEN, put_words};
+use super::name;
+use super::records::{Iter, Packed, Records, Role, SRV_TARGET_OFFSET};
 
 /// One link of a chain, with the TTL that the client is to see.
 pub struct TimedRecords<'a> {
@@ -102,6 +104,7 @@ impl<'a> Sections<'a, '_> {
         for (index, link) in chain.iter().enumerate() {
             let [lead, from_turn, before_turn, rest] = link.records.rotated(turn);
             let owner = next_owner;
+            // A DNAME that an earlier link used too is given only there.
             if let Some(dname) = lead.clone().next()
                 && !chain[..index].iter().any(|link| link.records.iter().next() == Some(dname))
             {

@@ -6,13 +6,11 @@
 use hickory_proto::serialize::binary::{BinDecodable, BinDecoder};
 use smallvec::SmallVec;
 
-use super::{
-    CLASS_IN, DNSSEC_OK, EDE_OPTION, ExtendedError, HEADER_LEN, Name, Question, Rcode, Type, flag,
-    name, put_words, take_sized, take_u16,
-};
-
-/// The datagram size we ask for, which crosses nearly every path unfragmented (RFC 9715).
-pub const ADVERTISED_SIZE: u16 = 1232;
+use super::codes::{ExtendedError, Rcode, Type};
+use super::format::{ADVERTISED_SIZE, CLASS_IN, DNSSEC_OK, EDE_OPTION, HEADER_LEN};
+use super::format::{flag, put_words, take_sized, take_u16};
+use super::name::{self, Name};
+use super::query::Question;
 
 /// A query of ours. It carries nothing of any client's but the question.
 #[derive(Debug, Clone)]
