@@ -5,9 +5,8 @@ use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use hickory_proto::rr::Name;
 use ipnet::IpNet;
 
+use super::directive::{Directive, Setting, no_counterpart};
 use super::draft::{Draft, NO_CACHING};
-use super::no_counterpart;
-use super::reader::{Directive, Setting};
 use crate::config::address::{self, DNS_PORT};
 use crate::config::assemble::LOOPBACK;
 use crate::config::error::expected;
@@ -129,8 +128,8 @@ fn write_listeners<'a>(directives: &[&'a Directive], draft: &mut Draft<'a>) {
     }
 
     // dnsmasq ignores `local-service` once any other option says where to listen.
-    let unplaced = directives.iter().all(|d| d.key == "port" || d.key == "local-service");
-    if unplaced && given("local-service").any(|d| d.args != ["host"]) {
+    let no_addresses_given = directives.iter().all(|d| d.key == "port" || d.key == "local-service");
+    if no_addresses_given && given("local-service").any(|d| d.args != ["host"]) {
         addrs.push((Ipv4Addr::UNSPECIFIED, port).into());
         addrs.extend(
             host.has_ipv6_loopback().then_some(SocketAddr::from((Ipv6Addr::UNSPECIFIED, port))),

@@ -1,20 +1,44 @@
 //! The configuration being written, in which every part remembers the lines that it came from.
 
-use std::fmt::Write;
+use std::fmt::{self, Display, Write};
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
 use hickory_proto::rr::Name;
 use toml::Value;
 
-use super::reader::Directive;
-use super::{Dialect, Imported, Skipped};
+use super::directive::Directive;
 use crate::config::address::CONSUL_DNS_PORT;
 use crate::config::assemble::{self, MAX_ZONES};
 use crate::config::document::Source;
+use crate::config::error::Location;
 use crate::config::keys::{self, Scope};
 use crate::config::{Error, Host, MAX_UPSTREAMS, Upstream, print, text, value, zone_name};
 
+/// The result of an import.
+#[derive(Debug, PartialEq)]
+pub struct Imported {
+    /// A file that passes `holdfast check` on this host.
+    pub config: String,
+    /// In the order in which the other resolver reads them.
+    pub skipped: Vec<Skipped>,
+}
+
+/// A line that did not carry over, in whole or in part.
+#[derive(Debug, PartialEq)]
+pub struct Skipped {
+    pub location: Location,
+    pub text: String,
+    pub reason: String,
+}
+
+impl Display for Skipped {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}: `{}`: {}", self.location, self.text, self.reason)
+    }
+}
+
+/// The settings and zones so far, and the directives that were skipped.
 pub struct Draft<'a> {
     pub host: &'a Host,
     pub disk: Option<Disk>,
@@ -27,7 +51,7 @@ pub struct Draft<'a> {
 
 /// Present when files may be opened.
 pub struct Disk {
-    /// Where the foreign file's relative paths start.
+    /// Where the imported file's relative paths start.
     pub folder: PathBuf,
 }
 
@@ -39,7 +63,7 @@ pub struct Zone<'a> {
     origins: Vec<&'a Directive>,
 }
 
-/// Lines of output that stand or fall together.
+/// Lines of output that are kept or left out as one: a key, or a `[[zone]]` table.
 struct Part<'a> {
     text: String,
     origins: Vec<&'a Directive>,
@@ -137,8 +161,9 @@ impl<'a> Draft<'a> {
         outcome.map_err(|reason| self.skip(directive, reason)).ok()
     }
 
-    /// Writes the file. The real parser judges it, and each part that it refuses is left out.
-    pub fn finish(mut self, dialect: Dialect) -> Result<Imported, Error> {
+    /// Writes the file. holdfast's own parser checks it, and each part that it refuses is left out
+    /// and reported, so the result always loads.
+    pub fn finish(mut self, dialect: impl Display) -> Result<Imported, Error> {
         let header = self.header(dialect);
         let mut parts = self.parts(text::MAX_FILE_BYTES - header.len());
         loop {
@@ -147,7 +172,7 @@ impl<'a> Draft<'a> {
                 let skipped = self.report();
                 return Ok(Imported { config: header + &body, skipped });
             };
-            let Some((index, reason)) = blame(&error, &parts) else {
+            let Some((index, reason)) = refused_part(&error, &parts) else {
                 return Err(error);
             };
             self.leave_out(&parts.remove(index), &reason);
@@ -164,7 +189,7 @@ impl<'a> Draft<'a> {
         self.zones.iter().position(|zone| zone.name == *name)
     }
 
-    fn header(&mut self, dialect: Dialect) -> String {
+    fn header(&mut self, dialect: impl Display) -> String {
         if self.zones.is_empty() {
             self.note("With no [[zone]], consul goes to 127.0.0.1:8600.");
         }
@@ -248,8 +273,8 @@ fn zone_part<'a>(zones: &[Zone<'a>]) -> Part<'a> {
     }
 }
 
-/// The part that holds the line of `error`, and what is wrong with it.
-fn blame(error: &Error, parts: &[Part<'_>]) -> Option<(usize, String)> {
+/// The index of the part that has the line of `error`, and what is wrong with it.
+fn refused_part(error: &Error, parts: &[Part<'_>]) -> Option<(usize, String)> {
     let Error::Setting { location, key, reason } = error else {
         return None;
     };

@@ -1,5 +1,10 @@
 //! Translates another resolver's configuration into ours, and says what did not carry over.
+//!
+//! The `reader` turns a file and its includes into a list of directives. The module of that
+//! resolver's dialect writes what each directive means into a `draft`, or gives the reason why it
+//! cannot. The draft becomes a file, and holdfast's own parser checks it before it is printed.
 
+mod directive;
 mod dnsmasq;
 mod draft;
 mod networks;
@@ -8,37 +13,13 @@ mod reader;
 mod tests;
 mod unbound;
 
-use std::fmt;
 use std::path::{self, Path};
 
-use crate::config::error::Location;
 use crate::config::{Error, Host, text};
-use draft::{Disk, Draft};
-use reader::{Directive, Reader};
-
-/// Whose configuration is being read.
-#[derive(Debug, Clone, Copy, PartialEq, clap::ValueEnum, strum::Display)]
-pub enum Dialect {
-    Unbound,
-    #[strum(to_string = "dnsmasq")]
-    Dnsmasq,
-}
-
-#[derive(Debug, PartialEq)]
-pub struct Imported {
-    /// A file that passes `holdfast check` on this host.
-    pub config: String,
-    /// In the order in which the other resolver reads them.
-    pub skipped: Vec<Skipped>,
-}
-
-/// A line that did not carry over, in whole or in part.
-#[derive(Debug, PartialEq)]
-pub struct Skipped {
-    pub location: Location,
-    pub text: String,
-    pub reason: String,
-}
+use directive::Directive;
+use draft::{Disk, Draft, Imported};
+pub use reader::Dialect;
+use reader::Reader;
 
 /// Translates the file at `path` and all that it includes.
 pub fn file(dialect: Dialect, path: &Path) -> Result<Imported, Error> {
@@ -50,12 +31,6 @@ pub fn file(dialect: Dialect, path: &Path) -> Result<Imported, Error> {
 pub fn text(dialect: Dialect, text: &str) -> Result<Imported, Error> {
     let directives = Reader::new(dialect).read(&text::normalize(text), None);
     translate(dialect, &directives, &Host::default(), None)
-}
-
-impl fmt::Display for Skipped {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}: `{}`: {}", self.location, self.text, self.reason)
-    }
 }
 
 fn file_on(host: &Host, dialect: Dialect, path: &Path) -> Result<Imported, Error> {
@@ -74,44 +49,16 @@ fn translate(
     disk: Option<Disk>,
 ) -> Result<Imported, Error> {
     let mut draft = Draft::new(host, disk);
-    let mut sound = Vec::new();
+    let mut readable = Vec::new();
     for directive in directives {
-        match &directive.fault {
+        match &directive.failure {
             Some(reason) => draft.skip(directive, reason),
-            None => sound.push(directive),
+            None => readable.push(directive),
         }
     }
     match dialect {
-        Dialect::Unbound => unbound::translate(&sound, &mut draft),
-        Dialect::Dnsmasq => dnsmasq::translate(&sound, &mut draft),
+        Dialect::Unbound => unbound::translate(&readable, &mut draft),
+        Dialect::Dnsmasq => dnsmasq::translate(&readable, &mut draft),
     }
     draft.finish(dialect)
-}
-
-fn refuse_if(condition: bool, reason: &str) -> Result<(), String> {
-    if condition { Err(reason.to_owned()) } else { Ok(()) }
-}
-
-/// Why a directive that we do not translate has no counterpart, judged by a word in its key.
-fn no_counterpart(key: &str) -> &'static str {
-    const REASONS: &[(&str, &str)] = &[
-        ("dhcp tftp pxe bootp enable-ra ra-param", "holdfast does DNS only"),
-        ("trust dnssec val- insecure harden- module-config", "holdfast does not validate DNSSEC"),
-        ("root-hints qname-minimisation prime", "holdfast forwards, and does not recurse"),
-        (
-            "private- bogus- rebind domain-needed filter",
-            "holdfast does not filter names or answers",
-        ),
-        (
-            "local-zone local-data address host cname -record auth-",
-            "holdfast serves no records of its own: these names go to their zone's upstreams",
-        ),
-        (
-            "user group chroot pid daemon foreground syslog logfile log-facility",
-            "this is for the service manager to set",
-        ),
-    ];
-    let fits = |words: &str| words.split(' ').any(|word| key.contains(word));
-    let found = REASONS.iter().find(|(words, _)| fits(words));
-    found.map_or("holdfast has no such setting", |(_, reason)| reason)
 }

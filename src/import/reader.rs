@@ -1,34 +1,24 @@
-//! Reads a foreign file into directives, following its includes within bounds.
+//! Reads another resolver's file into directives, following its includes within bounds.
 
 use std::fs;
 use std::path::{Path, PathBuf};
-use std::time::Duration;
 
-use super::{Dialect, dnsmasq, unbound};
-use crate::config::error::{Location, excerpt, expected};
-use crate::config::{keys, text, units, value};
+use super::directive::{Directive, Setting};
+use super::{dnsmasq, unbound};
+use crate::config::error::{Location, excerpt};
+use crate::config::{text, value};
 
 const MAX_FILES: usize = 256;
 const MAX_DEPTH: usize = 16;
 const MAX_TOTAL_BYTES: usize = 8 * text::MAX_FILE_BYTES;
 
-/// One setting of the foreign file.
-#[derive(Debug)]
-pub struct Directive {
-    /// Its position among all that were read.
-    pub order: usize,
-    pub location: Location,
-    /// Its line, for the report.
-    pub text: String,
-    /// In lower case and with hyphens.
-    pub key: String,
-    pub args: Vec<String>,
-    /// Why it could not be read or, for an include, followed.
-    pub fault: Option<String>,
+/// Whose configuration is being read.
+#[derive(Debug, Clone, Copy, PartialEq, clap::ValueEnum, strum::Display)]
+pub enum Dialect {
+    Unbound,
+    #[strum(to_string = "dnsmasq")]
+    Dnsmasq,
 }
-
-/// A key and its values, as a dialect finds them in a line.
-pub type Setting = (String, Vec<String>);
 
 /// The files that a directive includes.
 enum Include<'a> {
@@ -47,45 +37,6 @@ pub struct Reader {
     bytes: usize,
 }
 
-impl Directive {
-    /// The only value.
-    pub fn arg(&self) -> Result<&str, String> {
-        match self.args.as_slice() {
-            [only] => Ok(only),
-            args => Err(expected("one value", &args.join(" "))),
-        }
-    }
-
-    pub fn flag(&self) -> Result<bool, String> {
-        let arg = self.arg()?;
-        value::flag(arg).ok_or_else(|| expected("yes or no", arg))
-    }
-
-    pub fn number(&self) -> Result<u32, String> {
-        let arg = self.arg()?;
-        arg.parse().map_err(|_| expected("a whole number", arg))
-    }
-
-    /// A number of seconds, as one of our durations.
-    pub fn seconds(&self) -> Result<toml::Value, String> {
-        Ok(units::show_duration(Duration::from_secs(self.number()?.into())).into())
-    }
-
-    /// Like [`Self::seconds`], for the limits on stale data in which 0 means none.
-    pub fn stale_window(&self) -> Result<toml::Value, String> {
-        match self.number()? {
-            0 => Err(keys::NO_ENDLESS_WINDOW.to_owned()),
-            _ => self.seconds(),
-        }
-    }
-
-    pub fn port(&self) -> Result<u16, String> {
-        let arg = self.arg()?;
-        let port = arg.parse().ok().filter(|&port| port != 0);
-        port.ok_or_else(|| expected("a port from 1 to 65535", arg))
-    }
-}
-
 impl Reader {
     pub fn new(dialect: Dialect) -> Self {
         Self { dialect, directives: Vec::new(), open: Vec::new(), files: 0, bytes: 0 }
@@ -102,22 +53,22 @@ impl Reader {
         for (line, number) in text.lines().zip(1..) {
             // Files that were joined together keep their byte-order marks.
             let line = line.trim_start_matches('\u{feff}').trim();
-            let push = |reader: &mut Self, (key, args), fault| {
+            let push = |reader: &mut Self, (key, args), failure| {
                 reader.directives.push(Directive {
                     order: reader.directives.len(),
                     location: Location { file: file.map(Path::to_owned), line: Some(number) },
                     text: excerpt(&line.replace('\t', " ")),
                     key,
                     args,
-                    fault,
+                    failure,
                 });
             };
             let settings = match self.dialect {
                 Dialect::Unbound => unbound::settings(line),
                 Dialect::Dnsmasq => dnsmasq::settings(line),
             };
-            let settings = settings.unwrap_or_else(|fault| {
-                push(self, Setting::default(), Some(fault));
+            let settings = settings.unwrap_or_else(|failure| {
+                push(self, Setting::default(), Some(failure));
                 Vec::new()
             });
             for (key, args) in settings {
@@ -126,8 +77,8 @@ impl Reader {
                     push(self, (key, args), None);
                     continue;
                 };
-                for fault in self.follow(&include, file) {
-                    push(self, Setting::default(), Some(fault));
+                for failure in self.follow(&include, file) {
+                    push(self, Setting::default(), Some(failure));
                 }
             }
         }
@@ -155,20 +106,20 @@ impl Reader {
             Ok(paths) => paths,
             Err(reason) => return vec![reason],
         };
-        let mut faults = Vec::new();
+        let mut failures = Vec::new();
         for path in paths {
             if self.files >= MAX_FILES || self.bytes >= MAX_TOTAL_BYTES {
                 let (path, mib) = (path.display(), MAX_TOTAL_BYTES >> 20);
-                faults.push(format!(
+                failures.push(format!(
                     "stopped before {path}: the limit is {MAX_FILES} files and {mib} MiB in all"
                 ));
                 break;
             }
             if let Err(reason) = self.read_file(&path) {
-                faults.push(format!("cannot read {}: {reason}", path.display()));
+                failures.push(format!("cannot read {}: {reason}", path.display()));
             }
         }
-        faults
+        failures
     }
 
     fn read_file(&mut self, path: &Path) -> Result<(), String> {

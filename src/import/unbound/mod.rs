@@ -3,8 +3,8 @@
 mod server;
 mod zones;
 
+use super::directive::{Directive, Setting};
 use super::draft::Draft;
-use super::reader::{Directive, Setting};
 use server::Server;
 
 const CLAUSES: &[&str] = &[

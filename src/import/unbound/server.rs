@@ -9,17 +9,16 @@ use crate::config::address::{self, DNS_PORT, HTTPS_PORT, TLS_PORT};
 use crate::config::assemble::LOOPBACK;
 use crate::config::error::expected;
 use crate::config::{Host, Identity, ZoneTls, keys, tls, units};
+use crate::import::directive::{Directive, no_counterpart, unsupported_if};
 use crate::import::draft::Draft;
 use crate::import::networks::{self, Rule};
-use crate::import::reader::Directive;
-use crate::import::{no_counterpart, refuse_if};
 
 /// The settings that can be translated only once all have been seen.
 #[derive(Default)]
 pub struct Server<'a> {
     interfaces: Vec<&'a Directive>,
     access: Vec<(Rule, &'a Directive)>,
-    /// The last sound directive of each key that has one value.
+    /// The last valid directive of each key that has one value.
     last: HashMap<String, &'a Directive>,
 }
 
@@ -31,7 +30,7 @@ impl<'a> Server<'a> {
         }
     }
 
-    /// Writes what was held back, and returns how zones reach their upstreams by default.
+    /// Writes the settings that depend on several lines, and returns how zones reach their upstreams by default.
     pub fn finish(self, draft: &mut Draft<'a>) -> Transport {
         self.write_listeners(draft);
         self.write_access(draft);
@@ -65,10 +64,10 @@ impl<'a> Server<'a> {
             "serve-expired-client-timeout" => {
                 set(keys::SERVE_STALE_CLIENT_TIMEOUT, format!("{}ms", directive.number()?).into());
             }
-            "serve-expired-ttl-reset" => refuse_if(directive.flag()?, keys::NO_WINDOW_RESET)?,
-            "do-udp" | "do-tcp" => refuse_if(!directive.flag()?, "UDP and TCP are always on")?,
+            "serve-expired-ttl-reset" => unsupported_if(directive.flag()?, keys::NO_WINDOW_RESET)?,
+            "do-udp" | "do-tcp" => unsupported_if(!directive.flag()?, "UDP and TCP are always on")?,
             "do-not-query-localhost" => {
-                refuse_if(directive.flag()?, "holdfast asks any upstream that a zone names")?;
+                unsupported_if(directive.flag()?, "holdfast asks any upstream that a zone names")?;
             }
             "interface" | "ip-address" => self.interfaces.push(directive),
             "access-control" => self.access.push((access_rule(directive)?, directive)),

@@ -6,9 +6,8 @@ use hickory_proto::rr::Name;
 
 use crate::config::address::{self, DNS_PORT, TLS_PORT};
 use crate::config::{Upstream, keys, upstream, zone_name};
+use crate::import::directive::{Directive, no_counterpart, unsupported_if};
 use crate::import::draft::{Draft, NO_CACHING};
-use crate::import::reader::Directive;
-use crate::import::{no_counterpart, refuse_if};
 
 /// How a zone reaches its upstreams.
 #[derive(Clone)]
@@ -72,7 +71,7 @@ impl<'a> Clause<'a> {
             "tls-upstream" | "ssl-upstream" => self.transport.tls |= directive.flag()?,
             "tcp-upstream" => self.transport.tcp |= directive.flag()?,
             "no-cache" => self.no_cache = directive.flag()?,
-            "first" | "prime" => refuse_if(directive.flag()?, "holdfast does not recurse")?,
+            "first" | "prime" => unsupported_if(directive.flag()?, "holdfast does not recurse")?,
             "host" => return Err("an upstream must be given by its address".to_owned()),
             _ => return Err(no_counterpart(key).to_owned()),
         }
@@ -124,6 +123,6 @@ fn names(body: &[&Directive], draft: &Draft<'_>) -> Result<Vec<Name>, String> {
     };
     let names = zone_name::parse(name.arg()?)?;
     let taken = names.iter().any(|name| !draft.upstreams(name).is_empty());
-    refuse_if(taken, "an earlier clause has the same name")?;
+    unsupported_if(taken, "an earlier clause has the same name")?;
     Ok(names)
 }
