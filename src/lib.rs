@@ -14,7 +14,11 @@ mod admin;
 
 mod discovery;
 
-mod resolve;
+mod answer;
+
+mod refresh;
+
+mod local;
 
 mod cache;
 

@@ -11,8 +11,8 @@ use tracing::info;
 use super::context::Admin;
 use super::entries::report;
 use super::protocol::{Flush, Removed, ReplyWriter, Request, VetoReport, seconds};
+use crate::answer::Vetoes;
 use crate::cache::Selector;
-use crate::resolve::Reported;
 use crate::wire::{Dnssec, Name, Question};
 
 const LONGEST_VETO: Duration = Duration::from_secs(86_400);
@@ -40,7 +40,7 @@ impl Admin {
             Request::ClearVetoes { address } => {
                 let address = address.map(|address| address.to_canonical());
                 out.item(Removed {
-                    removed: self.resolver.reported.clear(address, self.resolver.clock.now()),
+                    removed: self.resolver.vetoes.clear(address, self.resolver.clock.now()),
                 })
             }
         }
@@ -85,9 +85,9 @@ impl Admin {
             "no zone takes vetoes: that needs `discovery = true` or `probe`"
         );
         ensure!(
-            self.resolver.reported.add(address, now + span, now),
+            self.resolver.vetoes.add(address, now + span, now),
             "{} addresses are vetoed already, which is the limit",
-            Reported::LIMIT
+            Vetoes::LIMIT
         );
         info!(%address, seconds = seconds(span), "vetoed");
         Ok(VetoReport { address, port: None, zone: None, left: Some(seconds(span)) })
@@ -95,7 +95,7 @@ impl Admin {
 
     fn vetoes(&self) -> Vec<VetoReport> {
         let now = self.resolver.clock.now();
-        let reported = self.resolver.reported.list(now).into_iter();
+        let reported = self.resolver.vetoes.list(now).into_iter();
         let mut vetoes: Vec<_> = reported
             .map(|(address, until)| VetoReport {
                 address,

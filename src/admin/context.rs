@@ -6,11 +6,11 @@ use std::sync::atomic::AtomicU64;
 use futures_util::future::BoxFuture;
 
 use super::protocol::Reloaded;
+use crate::answer::Resolver;
 use crate::base::accept::Connections;
 use crate::base::clock::Time;
 use crate::base::counters::Tally;
 use crate::discovery::Discovery;
-use crate::resolve::Resolver;
 
 /// The running daemon, as the control socket and the metrics see it.
 pub struct Admin {

@@ -3,9 +3,9 @@
 use super::context::Admin;
 use super::protocol::{EntryReport, EntryState, Explained, FailureReport, LinkReport, seconds};
 use super::status::upstreams;
+use crate::answer::{Explanation, Prediction, StaleReason, Zone};
 use crate::cache::{Entry, Freshness, Kind};
 use crate::config;
-use crate::resolve::{Explanation, Prospect, StaleReason, Zone};
 use crate::wire::{Name, Question, Records, Role};
 
 pub fn report(zone: &Zone, config: &config::Zone, name: &Name, entry: &Entry) -> EntryReport {
@@ -28,7 +28,7 @@ pub fn report(zone: &Zone, config: &config::Zone, name: &Name, entry: &Entry) ->
         .to_owned(),
         dnssec_ok: entry.dnssec.ok(),
         checking_disabled: entry.dnssec.checking_disabled(),
-        watched: entry.is_vouched(now),
+        watched: entry.is_leased(now),
         age: seconds(now.since(entry.confirmed())),
         ttl: entry.ttl,
         window_left: seconds(entry.window_end(policy).since(now)),
@@ -48,7 +48,7 @@ fn texts(records: &Records) -> Vec<String> {
 
 impl Admin {
     pub(super) fn explain(&self, question: &Question) -> Explained {
-        let Explanation { steps, prospect, edited } = self.resolver.explain(question);
+        let Explanation { steps, prediction, edited } = self.resolver.explain(question);
         let now = self.resolver.clock.now();
         let mut vetoed = Vec::new();
         if let Some((entry, kept)) = steps.last().and_then(|last| last.entry.as_ref()).zip(edited) {
@@ -71,7 +71,7 @@ impl Admin {
             }),
             watch: step.zone.and_then(|zone| self.watch_summary(&zone, Some(&step.name))),
         });
-        let (outcome, description) = describe(prospect);
+        let (outcome, description) = describe(prediction);
         Explained {
             name: question.name.to_string(),
             qtype: question.qtype.to_string(),
@@ -83,15 +83,15 @@ impl Admin {
     }
 }
 
-fn describe(prospect: Prospect) -> (&'static str, String) {
-    match prospect {
-        Prospect::Localhost => {
+fn describe(prediction: Prediction) -> (&'static str, String) {
+    match prediction {
+        Prediction::Localhost => {
             ("localhost", "the loopback address, from the resolver itself".into())
         }
-        Prospect::Refused(cause) => ("refused", format!("REFUSED: {cause}")),
-        Prospect::Fresh => ("fresh", "a fresh answer at once".into()),
-        Prospect::Failure(cause) => ("servfail", format!("SERVFAIL at once: {cause}")),
-        Prospect::Wait { at_most, fallback } => {
+        Prediction::Refused(cause) => ("refused", format!("REFUSED: {cause}")),
+        Prediction::Fresh => ("fresh", "a fresh answer at once".into()),
+        Prediction::Failure(cause) => ("servfail", format!("SERVFAIL at once: {cause}")),
+        Prediction::Wait { at_most, fallback } => {
             let otherwise = if fallback { "the stale one" } else { "SERVFAIL" };
             (
                 "wait",
@@ -101,7 +101,7 @@ fn describe(prospect: Prospect) -> (&'static str, String) {
                 ),
             )
         }
-        Prospect::Stale(reason) => {
+        Prediction::Stale(reason) => {
             let reason = match reason {
                 StaleReason::Timeout => "its refresh has outlasted the client timeout",
                 StaleReason::Failure => "its last refresh failed",

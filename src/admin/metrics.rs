@@ -8,8 +8,8 @@ use strum::VariantArray;
 
 use super::context::{Admin, Event};
 use super::status::upstreams;
+use crate::answer::Zone;
 use crate::base::counters::{Distribution, Tally};
-use crate::resolve::Zone;
 
 impl Admin {
     /// In Prometheus's text format.
@@ -80,7 +80,7 @@ impl Admin {
         scope.gauge(
             "vetoed_addresses",
             "Addresses under a veto.",
-            resolver.reported.list(now).len() as f64,
+            resolver.vetoes.list(now).len() as f64,
         );
         scope.counter(
             "unsent_replies_total",
@@ -145,7 +145,7 @@ fn queries(scope: &mut Scope<'_>, zone: &Zone) {
 }
 
 fn upstream(scope: &mut Scope<'_>, zone: &Zone) {
-    let stats = &zone.stats;
+    let stats = &zone.refresher.stats;
     scope.tally(
         "refreshes_total",
         "Refreshes started, prefetches among them.",
@@ -158,13 +158,13 @@ fn upstream(scope: &mut Scope<'_>, zone: &Zone) {
         "reason",
         &stats.failures,
     );
-    scope.gauge("refreshes_in_flight", "Refreshes under way.", zone.refreshes_in_flight() as f64);
+    scope.gauge("refreshes_in_flight", "Refreshes under way.", zone.refresher.in_flight() as f64);
     scope.histogram(
         "upstream_latency_seconds",
         "How long answered refreshes took.",
         stats.upstream_latency.read(),
     );
-    let timeout = zone.client_timeout(&zone.config().policy);
+    let timeout = zone.refresher.context.load().client_timeout();
     scope.gauge("client_timeout_seconds", "The client timeout in force.", timeout.as_secs_f64());
     for server in upstreams(zone) {
         let mut scope = scope.with("upstream", &server.address);

@@ -8,9 +8,9 @@ use super::context::Admin;
 use super::protocol::{
     OldestStale, Status, UpstreamStatus, WatchStatus, WatchSummary, ZoneStatus, millis, seconds,
 };
+use crate::answer::{Outcome, Zone};
 use crate::cache::Freshness;
 use crate::discovery::watch::WatchCount;
-use crate::resolve::{Outcome, Zone};
 use crate::wire::Name;
 
 /// A stale entry counts as being served if it was asked for this recently.
@@ -46,7 +46,7 @@ impl Admin {
                 stale_entries += 1;
                 if now < entry.last_asked.get() + RECENTLY
                     && oldest_stale.as_ref().is_none_or(|oldest| oldest.age < age)
-                    && zone.is_serving_stale(name, entry, now)
+                    && zone.refresher.is_serving_stale(name, entry, now)
                 {
                     oldest_stale = Some(OldestStale {
                         name: name.to_string(),
@@ -63,7 +63,7 @@ impl Admin {
             name: zone.label(),
             discovery: policy.discovery,
             upstreams: upstreams(zone),
-            client_timeout_ms: millis(zone.client_timeout(policy)),
+            client_timeout_ms: millis(zone.refresher.context.load().client_timeout()),
             fresh_entries,
             stale_entries,
             bytes: zone.store.usage().bytes,
@@ -103,7 +103,8 @@ impl Admin {
 }
 
 pub fn upstreams(zone: &Zone) -> Vec<UpstreamStatus> {
-    let servers = zone.upstreams.servers().iter().map(|server| UpstreamStatus {
+    let upstreams = zone.upstreams();
+    let servers = upstreams.servers().iter().map(|server| UpstreamStatus {
         address: server.upstream.to_string(),
         up: !server.health.is_down(zone.clock.now()),
         latency_ms: server.health.latency().map(millis),

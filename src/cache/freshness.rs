@@ -24,7 +24,7 @@ pub enum Freshness {
 impl Entry {
     pub fn freshness(&self, policy: &Policy, now: Time) -> Freshness {
         let lifetime = self.lifetime(policy);
-        if self.is_vouched(now) {
+        if self.is_leased(now) {
             return Freshness::Fresh { ttl: lifetime, prefetch: false };
         }
         let age = now.since(self.confirmed());
@@ -40,13 +40,13 @@ impl Entry {
         }
     }
 
-    pub fn is_vouched(&self, now: Time) -> bool {
+    pub fn is_leased(&self, now: Time) -> bool {
         self.lease.as_ref().is_some_and(|lease| lease.is_live(now))
     }
 
     /// The TTL for the clients who waited for this entry, whatever has become of it since.
     pub fn remaining_ttl(&self, policy: &Policy, now: Time) -> u32 {
-        self.expiry(policy).since(now).as_secs() as u32
+        self.fresh_until(policy).since(now).as_secs() as u32
     }
 
     /// The TTL of a stale record, which is never 0 (RFC 8767 4) nor outlasts the window.
@@ -63,14 +63,14 @@ impl Entry {
         }
     }
 
-    pub fn expiry(&self, policy: &Policy) -> Time {
+    pub fn fresh_until(&self, policy: &Policy) -> Time {
         self.confirmed() + Duration::from_secs(self.lifetime(policy).into())
     }
 
     pub fn window_end(&self, policy: &Policy) -> Time {
         match self.lifetime(policy) {
-            0 if !policy.stale_zero_ttl => self.expiry(policy),
-            _ => self.expiry(policy) + policy.serve_stale_ttl,
+            0 if !policy.stale_zero_ttl => self.fresh_until(policy),
+            _ => self.fresh_until(policy) + policy.serve_stale_ttl,
         }
     }
 

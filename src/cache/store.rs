@@ -111,7 +111,7 @@ impl Store {
         }
     }
 
-    pub fn ticket(&self) -> FlushGeneration {
+    pub fn flush_generation(&self) -> FlushGeneration {
         FlushGeneration(self.flushes.load(Relaxed))
     }
 
@@ -121,7 +121,7 @@ impl Store {
         name: &Name,
         entry: &Entry,
         keep: bool,
-        ticket: FlushGeneration,
+        generation: FlushGeneration,
         policy: &Policy,
         now: Time,
     ) -> bool {
@@ -130,10 +130,10 @@ impl Store {
         if !keep && !overtaken {
             writer.unkept.note(name, entry);
         }
-        let keep = keep && !overtaken && !self.flushed_since(&writer, ticket, name, entry);
+        let keep = keep && !overtaken && !self.flushed_since(&writer, generation, name, entry);
         // Such a flush spares what is fresh, and so the refreshes of whatever is still held.
         let swept =
-            self.flushes_since(&writer, ticket).any(|flush| matches!(flush, Selector::Stale));
+            self.flushes_since(&writer, generation).any(|flush| matches!(flush, Selector::Stale));
         let mut stored = false;
         self.rewrite(&mut writer, name, |held| {
             let renews = |old: &Entry| (old.qtype, old.dnssec) == (entry.qtype, entry.dnssec);
@@ -145,9 +145,9 @@ impl Store {
         stored
     }
 
-    /// Whether a flush since `ticket` was meant for the likes of `entry`.
-    pub fn was_flushed(&self, ticket: FlushGeneration, name: &Name, entry: &Entry) -> bool {
-        self.flushed_since(&self.writer.lock(), ticket, name, entry)
+    /// Whether a flush since `generation` was meant for the likes of `entry`.
+    pub fn was_flushed(&self, generation: FlushGeneration, name: &Name, entry: &Entry) -> bool {
+        self.flushed_since(&self.writer.lock(), generation, name, entry)
     }
 
     /// Adds a name from a state file, to a store that has yet to see a query.
@@ -217,10 +217,6 @@ impl Store {
         self.shelves.load().bytes
     }
 
-    pub fn tidy(&self) {
-        self.shelves.load().tidy();
-    }
-
     pub fn usage(&self) -> Usage {
         let writer = self.writer.lock();
         let usage = self.shelves.load().usage();
@@ -235,20 +231,20 @@ impl Store {
     fn flushed_since(
         &self,
         writer: &Writer,
-        ticket: FlushGeneration,
+        generation: FlushGeneration,
         name: &Name,
         entry: &Entry,
     ) -> bool {
-        self.flushes_since(writer, ticket).any(|flush| flush.covers_entry(name, entry))
+        self.flushes_since(writer, generation).any(|flush| flush.covers_entry(name, entry))
     }
 
     /// Those that are forgotten may have been of anything.
     fn flushes_since<'w>(
         &self,
         writer: &'w Writer,
-        ticket: FlushGeneration,
+        generation: FlushGeneration,
     ) -> impl Iterator<Item = &'w Selector> + use<'w> {
-        let missed = (self.flushes.load(Relaxed) - ticket.0) as usize;
+        let missed = (self.flushes.load(Relaxed) - generation.0) as usize;
         writer.flushes.iter().rev().chain([&Selector::All]).take(missed)
     }
 

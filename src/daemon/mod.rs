@@ -24,13 +24,13 @@ use tracing::{info, warn};
 
 use crate::admin::control::{self, ControlSocket};
 use crate::admin::{Admin, Event, Process, http, protocol};
+use crate::answer::Resolver;
 use crate::base::accept::Connections;
 use crate::base::clock::Clock;
 use crate::base::counters::Tally;
 use crate::config::{self, Config};
 use crate::discovery::{Discovery, TcpConnect};
 use crate::listen::{self, Access, ListenState};
-use crate::resolve::Resolver;
 use crate::upstream::Network;
 
 use descriptors::Descriptors;
@@ -198,6 +198,7 @@ impl Daemon {
     /// Answers the queries that were taken, then saves the cache.
     async fn stop(&self, mut tasks: JoinSet<()>) {
         notify(NotifyState::Stopping);
+        self.resolver.stop_waiting();
         self.listening.stop.cancel();
         self.listening.unfinished.close();
         tokio::time::timeout(DRAIN_TIMEOUT, self.listening.unfinished.wait()).await.ok();

@@ -8,10 +8,10 @@ use tracing::{error, info, warn};
 use super::running::Daemon;
 use crate::admin::Event;
 use crate::admin::protocol::Reloaded;
+use crate::answer::Routes;
 use crate::config::{self, Server};
 use crate::discovery::Discovery;
 use crate::listen::Access;
-use crate::resolve::Routes;
 
 impl Daemon {
     pub(super) fn reload_and_log(&self) -> anyhow::Result<Reloaded> {

@@ -8,11 +8,11 @@ use parking_lot::Mutex;
 
 use super::{log::Log, state::StateFile, workers::Workers};
 use crate::admin::Event;
+use crate::answer::Resolver;
 use crate::base::counters::Tally;
 use crate::config;
 use crate::discovery::{Connect, Discovery};
 use crate::listen::ListenState;
-use crate::resolve::Resolver;
 use crate::upstream::Network;
 
 pub struct Daemon {

@@ -13,9 +13,9 @@ use tokio::sync::Notify;
 use tracing::{debug, info, warn};
 
 use crate::admin::Event;
+use crate::answer::Resolver;
 use crate::base::counters::Tally;
 use crate::cache::state_file::{self, Stamp};
-use crate::resolve::Resolver;
 
 const SAVE_INTERVAL: Duration = Duration::from_secs(60);
 /// The least time between two saves, however many flushes ask for one.

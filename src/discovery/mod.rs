@@ -14,8 +14,8 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use tokio_util::task::AbortOnDropHandle;
 
+use crate::answer::{Routes, Zone};
 use crate::config::{self, Config, Probe};
-use crate::resolve::{Routes, Zone};
 
 use consul::{Consul, HttpClient};
 pub use probe::{Connect, Prober, TcpConnect};

@@ -7,9 +7,9 @@ use std::time::Duration;
 use futures_util::future::BoxFuture;
 use tokio::sync::broadcast::{self, error::RecvError};
 
+use crate::answer::Zone;
 use crate::base::clock::Time;
 use crate::cache::Entry;
-use crate::resolve::Zone;
 use crate::wire::Name;
 
 /// A name that no client has asked for in this long is neither watched nor probed.
@@ -33,7 +33,7 @@ type Backlog = BTreeSet<(Option<Time>, Name)>;
 
 impl Names {
     pub fn of(zone: &Arc<Zone>) -> Self {
-        let (stored, backlog) = (zone.subscribe(), Backlog::new());
+        let (stored, backlog) = (zone.refresher.subscribe(), Backlog::new());
         Self { zone: zone.clone(), stored, backlog, scan: None, scan_at: Time::LONG_AGO }
     }
 

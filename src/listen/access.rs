@@ -7,8 +7,8 @@ use std::sync::Arc;
 use ipnet::IpNet;
 use tokio_rustls::TlsAcceptor;
 
+use crate::answer::Client;
 use crate::config;
-use crate::resolve::Client;
 
 /// The largest payload of a UDP datagram over IPv4.
 const MAX_DATAGRAM: u16 = 65_507;

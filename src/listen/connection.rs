@@ -5,8 +5,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::shared::ListenState;
+use crate::answer::Client;
 use crate::base::accept::Slot;
-use crate::resolve::Client;
 
 /// How long a connection is still read once the daemon is stopping: a query may be on its way.
 const CLOSING_GRACE: Duration = Duration::from_millis(100);

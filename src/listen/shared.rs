@@ -8,8 +8,8 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use super::access::Access;
+use crate::answer::Resolver;
 use crate::base::accept::Connections;
-use crate::resolve::Resolver;
 
 const STRANGER_CONNECTIONS: usize = 32;
 

@@ -8,8 +8,8 @@ use futures_util::{FutureExt, StreamExt};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
 use super::connection::Connection;
+use crate::answer::Client;
 use crate::base::accept::Closed;
-use crate::resolve::Client;
 use crate::wire::{put_frame, take_frame};
 
 /// Queries of one connection that may wait for upstream at once.

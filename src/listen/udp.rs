@@ -11,21 +11,19 @@ use futures_util::stream::FuturesUnordered;
 use futures_util::{FutureExt, StreamExt};
 
 use super::shared::ListenState;
+use crate::answer::Waiter;
 use crate::base::accept::is_fatal;
 use crate::base::sys::{self, BATCH, Batch, Peer};
-use crate::resolve::Waiter;
 
 /// Replies are sent early once they come to this much, so that large ones stay in the CPU's cache.
 const FLUSH_LEN: usize = 32 << 10;
 /// A quiet socket is read with this small batch, since setting up a whole one delays the query.
 const SMALL_BATCH: usize = 2;
-/// After this many queries, the next idle moment is used for the cache's bookkeeping.
-const MAINTENANCE_INTERVAL: usize = 24;
 
 /// Ends once the daemon is stopping and every query that was taken has its reply.
 pub async fn serve(shared: &ListenState, socket: UdpSocket) -> io::Result<()> {
     let socket = sys::readable(socket)?;
-    let (mut batch, mut limit, mut unmaintained) = (Batch::new(), SMALL_BATCH, 0);
+    let (mut batch, mut limit) = (Batch::new(), SMALL_BATCH);
     let mut outbox =
         Outbox { shared, socket: socket.get_ref(), bytes: Vec::new(), replies: Vec::new() };
     let mut waiting = FuturesUnordered::new();
@@ -54,13 +52,8 @@ pub async fn serve(shared: &ListenState, socket: UdpSocket) -> io::Result<()> {
         answer(&batch, count, &mut outbox, |peer, waiter| {
             waiting.push(waiter.reply().map(move |reply| (peer, reply)));
         });
-        unmaintained += count;
         if count < limit {
             ready.clear_ready();
-            if unmaintained >= MAINTENANCE_INTERVAL {
-                shared.resolver.tidy();
-                unmaintained = 0;
-            }
         } else if count == BATCH {
             // Refreshes and connections run on this thread too, and need their turn.
             tokio::task::yield_now().await;

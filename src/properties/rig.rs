@@ -8,11 +8,11 @@ use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 use tokio::runtime::{Builder, Runtime};
 
+use crate::answer::{Client, Resolver};
 use crate::base::clock::Clock;
 use crate::cache::Selector;
 use crate::cache::state_file::{self, Stamp};
 use crate::config;
-use crate::resolve::{Client, Resolver};
 use crate::upstream::{Channel, Dial, Failure, Timing, Transport};
 use crate::wire::{Request, Response};
 

@@ -8,7 +8,7 @@ use hickory_proto::op::ResponseCode::NXDomain;
 use super::floods::{flood, populate};
 use super::scenario::{Stage, rehearse};
 use super::world::Event;
-use crate::resolve::{Cause, Shed};
+use crate::refresh::{Cause, Shed};
 
 const DEAD_MEMBER: &str = "
     zone consul agent discovery probe=always probe-ports=80
@@ -70,11 +70,11 @@ fn the_refreshes_of_watches_leave_room_for_misses() -> Result<()> {
         stage.perform(&format!("agent has {}", records.join(", "))).await?;
         stage.perform("wait 100ms").await?;
         let zone = stage.world.resolver.routes().zones()[0].clone();
-        assert_eq!(zone.refreshes_in_flight(), LIMIT);
+        assert_eq!(zone.refresher.in_flight(), LIMIT);
         assert_eq!(stage.ask("new.node.consul").await?.reply.response_code, NXDomain);
         // Those that found no room follow.
         stage.perform("wait 3s").await?;
-        assert!(zone.stats.refreshes.get(Cause::Discovery) >= 40 * 64);
+        assert!(zone.refresher.stats.refreshes.get(Cause::Discovery) >= 40 * 64);
         Ok(())
     })
 }

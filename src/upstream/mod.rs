@@ -9,6 +9,7 @@ mod mux;
 mod network;
 mod pipeline;
 mod race;
+mod routing;
 mod server;
 
 use std::collections::VecDeque;
@@ -24,7 +25,8 @@ use crate::wire::{Name, NameRef, Request, Response};
 
 pub use failure::{Failure, FailureKind};
 pub use network::{Connector, Network};
-pub use race::{Grade, Terms};
+pub use race::{Grade, RaceOptions};
+pub use routing::RoutingTable;
 pub use server::Server;
 
 /// The way to one upstream. Tests put a simulated one here.
@@ -83,7 +85,7 @@ impl Upstreams {
     }
 
     /// Uses `channels` from now on, as after certificates were read again.
-    pub fn set_channel<'a>(
+    pub fn set_channels<'a>(
         &self,
         channels: impl Iterator<Item = (&'a config::Upstream, Arc<dyn Channel>)>,
     ) {
@@ -112,8 +114,8 @@ impl Upstreams {
     }
 
     /// Whether `name` is one of our own probes, come back to us through a forwarding loop.
-    pub fn recognises_probe(&self, name: NameRef<'_>) -> bool {
-        self.servers.iter().any(|server| server.recognises_probe(name))
+    pub fn is_own_health_check(&self, name: NameRef<'_>) -> bool {
+        self.servers.iter().any(|server| server.is_own_health_check(name))
     }
 
     fn note_latency(&self, latency: Duration) {

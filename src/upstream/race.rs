@@ -17,12 +17,12 @@ const MAX_SENDS: u8 = 3;
 const RECHECK: Duration = Duration::from_millis(200);
 
 /// How a refresh is to be carried out.
-pub struct Terms {
+pub struct RaceOptions {
     pub timeout: Duration,
     /// How long a doubtful answer waits for a better one.
     pub grace: Duration,
     /// Upstream may cut a datagram short without saying so.
-    pub silent_cuts: bool,
+    pub truncates_without_tc: bool,
     /// The wire size of the last answer to the question, or zero.
     pub expected_len: usize,
 }
@@ -40,11 +40,11 @@ impl Upstreams {
     pub async fn ask<T>(
         &self,
         question: &Question,
-        terms: &Terms,
+        options: &RaceOptions,
         judge: impl Fn(&Response, usize) -> Result<(T, Grade), Failure>,
     ) -> Result<T, Failure> {
         let started = self.clock.now();
-        let mut race = Race::new(&self.servers, terms, started);
+        let mut race = Race::new(&self.servers, options, started);
         let mut sends = FuturesUnordered::new();
         let mut best = None;
         loop {
@@ -79,7 +79,7 @@ impl Upstreams {
 
 /// Decides what to send and when. It does no I/O.
 struct Race<'a> {
-    terms: &'a Terms,
+    options: &'a RaceOptions,
     /// One for each server, best first. Those before `asked` have been sent to.
     attempts: SmallVec<[Attempt<'a>; 2]>,
     asked: usize,
@@ -123,8 +123,9 @@ impl Send<'_> {
 }
 
 impl<'a> Race<'a> {
-    fn new(servers: &'a [Arc<Server>], terms: &'a Terms, now: Time) -> Self {
-        let large = terms.silent_cuts && nearly_fills(terms.expected_len, 0, ADVERTISED_SIZE);
+    fn new(servers: &'a [Arc<Server>], options: &'a RaceOptions, now: Time) -> Self {
+        let large =
+            options.truncates_without_tc && nearly_fills(options.expected_len, 0, ADVERTISED_SIZE);
         let attempts = servers.iter().enumerate().map(|(index, server)| Attempt {
             server,
             index,
@@ -140,10 +141,10 @@ impl<'a> Race<'a> {
         let mut attempts: SmallVec<_> = attempts.collect();
         attempts.sort_by_cached_key(|attempt: &Attempt<'_>| attempt.server.health.rank(now));
         Self {
-            terms,
+            options,
             attempts,
             asked: 0,
-            deadline: now + terms.timeout,
+            deadline: now + options.timeout,
             in_doubt: false,
             failure: Failure::Timeout,
         }
@@ -227,7 +228,7 @@ impl<'a> Race<'a> {
             Ok(response) if send.transport == Transport::Datagram => {
                 let room = if send.edns { ADVERTISED_SIZE } else { 512 };
                 let full = nearly_fills(response.len, response.answer.len(), room);
-                if !(response.truncated || self.terms.silent_cuts && full) {
+                if !(response.truncated || self.options.truncates_without_tc && full) {
                     return Some(response);
                 }
                 if attempt.transport == Transport::Datagram {
@@ -248,7 +249,7 @@ impl<'a> Race<'a> {
 
     fn answered(&mut self, send: &Send<'_>, grade: Grade, now: Time) {
         self.attempts[send.attempt].over = true;
-        let grace = if grade == Grade::Good { Duration::ZERO } else { self.terms.grace };
+        let grace = if grade == Grade::Good { Duration::ZERO } else { self.options.grace };
         if grade == Grade::Stale {
             send.server.health.demote(now);
         }

@@ -114,7 +114,7 @@ impl Server {
         }
     }
 
-    pub(super) fn recognises_probe(&self, name: NameRef<'_>) -> bool {
+    pub(super) fn is_own_health_check(&self, name: NameRef<'_>) -> bool {
         let ours = self.probe_name.as_ref().is_some_and(|probe| probe.view() == name);
         if ours {
             self.state.lock().looped = self.clock.now();

@@ -6,10 +6,10 @@ use std::time::Duration;
 
 use foldhash::HashSet;
 
+use crate::answer::Zone;
 use crate::base::clock::Time;
 use crate::cache::{EntryRef, Freshness};
 use crate::config::{self, Probe};
-use crate::resolve::Zone;
 use crate::wire::{Name, Type};
 
 /// How far the SRV set may fall behind the addresses, while it still accounts for all of them.
@@ -59,7 +59,7 @@ impl Members {
             }
         }
         let due = config.probe == Probe::Always
-            || sets.iter().any(|set| zone.is_serving_stale(name, set, now));
+            || sets.iter().any(|set| zone.refresher.is_serving_stale(name, set, now));
         (!sets.is_empty()).then(|| Self { name: name.clone(), due, addresses, services, sets })
     }
 

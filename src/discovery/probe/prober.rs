@@ -12,10 +12,11 @@ use strum::{IntoStaticStr, VariantArray};
 use tracing::info;
 
 use super::members::Members;
+use crate::answer::{Dead, Zone};
 use crate::base::clock::Time;
 use crate::base::counters::Tally;
 use crate::discovery::names::{IN_USE, Names, is_in_use, last_asked};
-use crate::resolve::{Cause, Dead, Shed, Zone};
+use crate::refresh::{Cause, Shed};
 use crate::upstream::Failure;
 use crate::wire::{Dnssec, Name, Question, Type};
 
@@ -135,7 +136,7 @@ impl Prober {
             *asked = now;
             let question =
                 Question { name: name.clone(), qtype: Type::SRV, dnssec: Dnssec::default() };
-            self.zone.refresh(question, Cause::Discovery, now).ok();
+            self.zone.refresher.start(question, Cause::Discovery, now).ok();
         }
     }
 

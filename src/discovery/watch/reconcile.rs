@@ -9,7 +9,7 @@ use std::time::Duration;
 use super::state::{View, Watch};
 use crate::base::clock::Time;
 use crate::base::jitter;
-use crate::resolve::Cause;
+use crate::refresh::Cause;
 
 /// Every entry is refreshed this often, in case the watch has missed a change without knowing it.
 const PULL_INTERVAL_MS: std::ops::Range<u64> = 30_000..60_000;
@@ -86,7 +86,7 @@ async fn reconcile(watch: &Watch, view: &View, retry: bool) -> Lag {
                 _ => continue,
             };
             if retry || lag == Lag::Outdated {
-                watch.zone.refresh(entry.question(name), Cause::Discovery, now).ok();
+                watch.zone.refresher.start(entry.question(name), Cause::Discovery, now).ok();
             }
             worst = worst.max(lag);
         }

@@ -12,10 +12,10 @@ use tokio::sync::Notify;
 use tracing::{info, warn};
 
 use super::registry::{Event, Listing, Service, Subscriber};
+use crate::answer::Zone;
 use crate::base::clock::{Clock, Time};
 use crate::base::counters::Tally;
 use crate::cache::Lease;
-use crate::resolve::Zone;
 use crate::wire::Name;
 
 /// The cached names that are about one service.

@@ -10,10 +10,11 @@ use tokio_util::task::AbortOnDropHandle;
 use super::reconcile;
 use super::registry::{Registry, Service};
 use super::state::{ServiceNames, Watch, WatchCount, WatchState};
+use crate::answer::Zone;
 use crate::base::clock::Time;
 use crate::base::counters::Tally;
 use crate::discovery::names::{IN_USE, Names, is_in_use, last_asked};
-use crate::resolve::{Shed, Zone};
+use crate::refresh::Shed;
 use crate::wire::Name;
 
 /// The most services that compete for the watches.

@@ -104,7 +104,7 @@ impl Stage {
 
     async fn act(&mut self, words: &[&str]) -> Result<()> {
         let Self { world, settings, .. } = self;
-        let (reported, now) = (&world.resolver.reported, world.resolver.clock.now());
+        let (reported, now) = (&world.resolver.vetoes, world.resolver.clock.now());
         match *words {
             ["set", ref keys @ ..] => settings.set(keys)?,
             ["zone", name, ref rest @ ..] => settings.zone(name, rest, &mut world.network),

@@ -10,7 +10,7 @@ use hickory_proto::rr::rdata::opt::{EdnsCode, EdnsOption};
 use hickory_proto::rr::{DNSClass, RecordType};
 
 use super::{Event, World, text};
-use crate::resolve::{Client, Resolver};
+use crate::answer::{Client, Resolver};
 
 /// A query, which reads like the arguments of `dig`: `www.sd AAAA +do`.
 #[derive(Clone)]

@@ -16,13 +16,13 @@ use std::io::Cursor;
 use std::sync::{Arc, Once};
 use std::time::Duration;
 
+use crate::answer::Resolver;
 use crate::base::clock::Clock;
 use crate::base::jitter;
 use crate::cache::Selector;
 use crate::cache::state_file::Stamp;
 use crate::config::Config;
 use crate::discovery::{Connect, Discovery};
-use crate::resolve::Resolver;
 
 pub use client::{Answer, Ask, exchange};
 pub use members::Members;

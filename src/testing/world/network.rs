@@ -11,10 +11,10 @@ use tokio::sync::watch;
 
 use super::registry::Agent;
 use super::{Ending, Event, Health, Send, Trace, Upstream, client};
+use crate::answer::Resolver;
 use crate::base::jitter;
 use crate::config;
 use crate::discovery::{consul::Consul, watch::registry::Registry};
-use crate::resolve::Resolver;
 use crate::upstream::{Channel, Dial, Failure, Timing, Transport};
 use crate::wire::{Request, Response, Unusable};
 

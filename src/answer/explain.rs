@@ -3,16 +3,19 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::chain::{Asked, Chain, End};
-use super::refreshes::Hold;
-use super::verdict::{Standing, Verdict};
-use super::{Resolver, StaleReason, Zone, local};
+use super::resolver::Resolver;
+use super::stats::StaleReason;
+use super::verdict::{RefreshState, Verdict};
+use super::walk::{Chain, End, QuestionRef};
+use super::zone::Zone;
 use crate::cache::EntryRef;
+use crate::local::localhost;
+use crate::refresh::Hold;
 use crate::wire::{Name, Question, Records};
 
 pub struct Explanation {
     pub steps: Vec<Step>,
-    pub prospect: Prospect,
+    pub prediction: Prediction,
     /// What is left of the last link, if vetoes take members out of it.
     pub edited: Option<Records>,
 }
@@ -21,12 +24,12 @@ pub struct Explanation {
 pub struct Step {
     pub name: Name,
     pub zone: Option<Arc<Zone>>,
-    /// What is held for it, even if that may no longer be served.
+    /// What is cached for it, even if that may no longer be served.
     pub entry: Option<EntryRef>,
     pub last_failure: Option<Hold>,
 }
 
-pub enum Prospect {
+pub enum Prediction {
     Localhost,
     Refused(&'static str),
     Fresh,
@@ -43,21 +46,23 @@ impl Resolver {
     pub fn explain(&self, question: &Question) -> Explanation {
         let (routes, now) = (self.routes(), self.clock.now());
         let Question { name, qtype, dnssec } = question;
-        let outside = |prospect| Explanation { steps: Vec::new(), prospect, edited: None };
+        let outside = |prediction| Explanation { steps: Vec::new(), prediction, edited: None };
         if qtype.is_transfer() {
-            return outside(Prospect::Refused("zone transfers are not forwarded"));
+            return outside(Prediction::Refused("zone transfers are not forwarded"));
         }
-        if local::is_local(name.view()) {
-            return outside(Prospect::Localhost);
+        if localhost::covers(name.view()) {
+            return outside(Prediction::Localhost);
         }
         let Some(zone) = routes.zone_for(name.view()) else {
-            return outside(Prospect::Refused("no zone serves this name"));
+            return outside(Prediction::Refused("no zone serves this name"));
         };
-        let mut chain = Chain::new(Asked { name: name.view(), qtype: *qtype, dnssec: *dnssec });
+        let mut chain =
+            Chain::new(QuestionRef { name: name.view(), qtype: *qtype, dnssec: *dnssec });
         chain.walk(&routes, zone, &[], now);
         let verdict = chain.verdict(now, now, |zone, question, cause| {
-            zone.would_refresh(&question, cause, now)
-                .map_or_else(Standing::Failed, Standing::Running)
+            zone.refresher
+                .would_start(&question, cause, now)
+                .map_or_else(RefreshState::Failed, RefreshState::Running)
         });
         let whole = matches!(chain.end, End::Whole);
         let unreached = usize::from(matches!(chain.end, End::Missing(_) | End::Unrouted));
@@ -65,27 +70,27 @@ impl Resolver {
             let question = chain.question(index);
             let zone = routes
                 .zone_for(question.name.view())
-                .filter(|_| !local::is_local(question.name.view()));
-            let held = |zone: &Arc<Zone>| {
+                .filter(|_| !localhost::covers(question.name.view()));
+            let cached = |zone: &Arc<Zone>| {
                 zone.store.get(question.name.view(), *qtype, *dnssec, &zone.config().policy)
             };
             Step {
-                entry: zone.and_then(held),
-                last_failure: zone.and_then(|zone| zone.last_failure(&question)),
+                entry: zone.and_then(cached),
+                last_failure: zone.and_then(|zone| zone.refresher.last_failure(&question)),
                 zone: zone.cloned(),
                 name: question.name,
             }
         });
         Explanation {
             steps: steps.collect(),
-            edited: whole.then(|| self.without_vetoed(&chain, now)).flatten(),
-            prospect: match verdict {
-                Verdict::Fresh => Prospect::Fresh,
-                Verdict::Stale(_, reason) => Prospect::Stale(reason),
+            edited: whole.then(|| self.vetoes.apply(&chain, now)).flatten(),
+            prediction: match verdict {
+                Verdict::Fresh => Prediction::Fresh,
+                Verdict::Stale(_, reason) => Prediction::Stale(reason),
                 Verdict::Wait(until) => {
-                    Prospect::Wait { at_most: until.since(now), fallback: whole }
+                    Prediction::Wait { at_most: until.since(now), fallback: whole }
                 }
-                Verdict::Fail(fault) => Prospect::Failure(fault.to_string()),
+                Verdict::Fail(failure) => Prediction::Failure(failure.to_string()),
             },
         }
     }

@@ -10,7 +10,7 @@ use crate::wire::{Dnssec, Name, NameRef, RecordsBuilder, Role, Type};
 const LOCALHOST: &[u8] = b"\x09localhost\0";
 pub const TTL: u32 = 3600;
 
-pub fn is_local(name: NameRef<'_>) -> bool {
+pub fn covers(name: NameRef<'_>) -> bool {
     name.bytes().ends_with(LOCALHOST) && name.suffixes().any(|suffix| suffix.bytes() == LOCALHOST)
 }
 

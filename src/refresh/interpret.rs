@@ -3,13 +3,15 @@
 use foldhash::{HashMap, HashSet};
 use smallvec::SmallVec;
 
-use super::chain::MAX_ALIASES;
-use super::{Routes, Zone, local};
+use super::context::ZoneContext;
 use crate::base::clock::Time;
 use crate::cache::{Entry, EntryRef, Kind, LastAsked};
-use crate::config::Policy;
+use crate::local::localhost;
 use crate::upstream::Failure;
 use crate::wire::{Name, NameRef, Question, Rcode, Record, RecordsBuilder, Response, Role, Type};
+
+/// A chain with more aliases is taken for a loop.
+pub const MAX_ALIASES: usize = 16;
 
 /// What one reply says.
 #[derive(Debug)]
@@ -26,9 +28,7 @@ pub struct Fetched {
 pub struct Interpreter<'a> {
     pub response: &'a Response,
     pub question: &'a Question,
-    pub zone: &'a Zone,
-    pub routes: &'a Routes,
-    pub policy: &'a Policy,
+    pub zone: &'a ZoneContext,
     pub source: usize,
     pub requested: Time,
     pub received: Time,
@@ -42,7 +42,9 @@ impl Interpreter<'_> {
         while let Some(name) = next.take().filter(|_| links.len() <= MAX_ALIASES) {
             if own == links.len() && self.speaks_for(name.view()) {
                 own += 1;
-            } else if self.routes.zone_for(name.view()).is_some() || local::is_local(name.view()) {
+            } else if self.zone.routing.route(name.view()).is_some()
+                || localhost::covers(name.view())
+            {
                 break;
             }
             let Some(entry) = self.link(&name, links.is_empty())? else {
@@ -90,7 +92,7 @@ impl Interpreter<'_> {
             answer.iter().find(|record| record.rtype == Type::CNAME && record.owner == *name);
         let cname = given.or(implied.as_ref())?;
 
-        let mut link = Draft::default();
+        let mut link = LinkBuilder::default();
         let agrees = implied.as_ref().is_some_and(|implied| implied.target() == cname.target());
         if let Some(dname) = dname.filter(|dname| agrees && self.may_cite(dname.owner.view())) {
             link.push(Role::Lead, dname);
@@ -113,7 +115,7 @@ impl Interpreter<'_> {
         records.retain(|record| seen.insert((record.rtype, &record.data[..])));
         records.sort_by_key(|record| (record.rtype == Type::RRSIG, record.rtype));
 
-        let mut link = Draft::default();
+        let mut link = LinkBuilder::default();
         let addresses = self.addresses();
         let members = records.iter().take_while(|record| record.rtype == records[0].rtype).count();
         for member in &records[..members] {
@@ -145,7 +147,7 @@ impl Interpreter<'_> {
             _ if !answer.is_empty() => return Err(Failure::Garbage),
             _ => Kind::NoData,
         };
-        let mut link = Draft::default();
+        let mut link = LinkBuilder::default();
         if let Some(soa) = soa {
             let minimum = soa.data.last_chunk().map_or(0, |&field| u32::from_be_bytes(field));
             link.push(Role::Authority, &Record { ttl: soa.ttl.min(minimum), ..soa.clone() });
@@ -201,17 +203,17 @@ impl Interpreter<'_> {
     }
 
     fn speaks_for(&self, name: NameRef<'_>) -> bool {
-        // The routes may have changed since it was asked.
+        // A reload may have rerouted the name after the refresh was started here.
         name == self.question.name.view()
-            || self.routes.leads_to(name, self.zone) && !local::is_local(name)
+            || self.zone.routing.route(name) == Some(self.zone.index) && !localhost::covers(name)
     }
 
     /// Whether a record of `name` may be shown: it is ours, or nobody's.
     fn may_cite(&self, name: NameRef<'_>) -> bool {
-        self.speaks_for(name) || self.routes.zone_for(name).is_none()
+        self.speaks_for(name) || self.zone.routing.route(name).is_none()
     }
 
-    fn entry(&self, kind: Kind, link: Draft) -> Entry {
+    fn entry(&self, kind: Kind, link: LinkBuilder) -> Entry {
         Entry {
             kind,
             qtype: self.question.qtype,
@@ -219,7 +221,7 @@ impl Interpreter<'_> {
             records: link.records.finish(),
             authentic: self.response.authentic,
             // A negative answer without an SOA has no TTL, and is never fresh (RFC 2308 5).
-            ttl: link.ttl.map_or(0, |ttl| kind.bounded_ttl(ttl, self.policy)),
+            ttl: link.ttl.map_or(0, |ttl| kind.bounded_ttl(ttl, &self.zone.config.policy)),
             received: self.received,
             lag: self.received.since(self.requested).as_millis().try_into().unwrap_or(u16::MAX),
             source: self.source as u8,
@@ -239,12 +241,12 @@ const MAX_LINK_LEN: usize = 1 << 18;
 
 /// The records of a link so far, and the least of their TTLs (RFC 2181 5.2).
 #[derive(Default)]
-struct Draft {
+struct LinkBuilder {
     records: RecordsBuilder,
     ttl: Option<u32>,
 }
 
-impl Draft {
+impl LinkBuilder {
     fn push(&mut self, role: Role, record: &Record) {
         if role == Role::Address && self.records.len() > MAX_LINK_LEN {
             return;

@@ -1,29 +1,31 @@
-//! Following a question through what is held, link by link. Nothing here has an effect.
+//! The first step of a lookup: following a question through the cache, link by link.
+//!
+//! Nothing here has an effect, so `explain` can take the same walk as a client.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use smallvec::SmallVec;
 
-use super::refreshes::Refresh;
-use super::{Routes, Zone, local};
+use super::routes::Routes;
+use super::zone::Zone;
 use crate::base::clock::Time;
 use crate::cache::{EntryRef, Freshness};
+use crate::local::localhost;
+use crate::refresh::{MAX_ALIASES, Refresh};
 use crate::wire::{Dnssec, NameBuf, NameRef, Question, Type};
-
-/// A chain with more is taken for a loop.
-pub const MAX_ALIASES: usize = 16;
 
 /// A question whose name is borrowed.
 #[derive(Clone, Copy)]
-pub struct Asked<'a> {
+pub struct QuestionRef<'a> {
     pub name: NameRef<'a>,
     pub qtype: Type,
     pub dnssec: Dnssec,
 }
 
+/// As much of a question's answer as is cached.
 pub struct Chain<'a> {
-    pub asked: Asked<'a>,
+    pub question: QuestionRef<'a>,
     pub links: SmallVec<[Link<'a>; MAX_ALIASES + 1]>,
     pub end: End<'a>,
 }
@@ -33,27 +35,28 @@ pub struct Link<'a> {
     pub zone: &'a Arc<Zone>,
     pub entry: EntryRef,
     pub ttl: u32,
-    pub state: State,
+    pub state: LinkState,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub enum State {
+pub enum LinkState {
     Fresh {
         prefetch: bool,
     },
-    /// Ours, expired: to be served only if a refresh fails or is late.
+    /// Past its TTL, so it is served only if its refresh fails or is late.
     Stale {
         age: Duration,
     },
     /// Just received, and marked as stale by upstream.
-    Relayed,
+    StaleAtUpstream,
 }
 
+/// Why the walk stopped.
 #[derive(Clone, Copy)]
 pub enum End<'a> {
     /// The last link is the records asked for or a negative answer.
     Whole,
-    /// Nothing is held for the next name, which is this zone's.
+    /// Nothing is cached for the next name, which is this zone's.
     Missing(&'a Arc<Zone>),
     /// No zone serves the next name.
     Unrouted,
@@ -61,25 +64,26 @@ pub enum End<'a> {
 }
 
 impl<'a> Chain<'a> {
-    pub fn new(asked: Asked<'a>) -> Self {
-        Self { asked, links: SmallVec::new(), end: End::Whole }
+    pub fn new(question: QuestionRef<'a>) -> Self {
+        Self { question, links: SmallVec::new(), end: End::Whole }
     }
 
-    /// Walks from `zone`, the question's own. `settled` are the refreshes that this client has
-    /// waited for: their answers are good for it, even those that may not be stored.
+    /// Walks from `zone`, the question's own. `finished` are the refreshes that this client has
+    /// waited for. What they brought counts as fresh for it, even if it may not be cached: that is
+    /// how an answer with TTL 0 reaches the client that asked.
     pub fn walk(
         &mut self,
         routes: &'a Routes,
         zone: &'a Arc<Zone>,
-        settled: &[Arc<Refresh>],
+        finished: &[Arc<Refresh>],
         now: Time,
     ) {
-        let mut link = self.find(self.asked.name, zone, true, settled, now);
+        let mut link = self.find(self.question.name, zone, true, finished, now);
         self.end = End::Missing(zone);
         while let Some(found) = link {
             let (target, zone) = (found.entry.target(), found.zone);
             self.links.push(found);
-            let Some(target) = target.filter(|_| self.asked.qtype.follows_aliases()) else {
+            let Some(target) = target.filter(|_| self.question.qtype.follows_aliases()) else {
                 self.end = End::Whole;
                 return;
             };
@@ -89,16 +93,20 @@ impl<'a> Chain<'a> {
             }
             let routed = routes.zone_for(target.view());
             self.end = routed.map_or(End::Unrouted, End::Missing);
-            link = match local::is_local(target.view()) {
+            link = match localhost::covers(target.view()) {
                 true => Some(Link {
                     zone,
-                    entry: local::answer(self.asked.qtype),
-                    ttl: local::TTL,
-                    state: State::Fresh { prefetch: false },
+                    entry: localhost::answer(self.question.qtype),
+                    ttl: localhost::TTL,
+                    state: LinkState::Fresh { prefetch: false },
                 }),
-                false => {
-                    self.find(target.view(), routed.unwrap_or(zone), routed.is_some(), settled, now)
-                }
+                false => self.find(
+                    target.view(),
+                    routed.unwrap_or(zone),
+                    routed.is_some(),
+                    finished,
+                    now,
+                ),
             };
         }
     }
@@ -108,16 +116,16 @@ impl<'a> Chain<'a> {
         let before = index.checked_sub(1).and_then(|before| self.links.get(before));
         let target: Option<NameBuf> = before.and_then(|link| link.entry.target());
         Question {
-            name: target.map_or_else(|| self.asked.name.owned(), |target| target.owned()),
-            qtype: self.asked.qtype,
-            dnssec: self.asked.dnssec,
+            name: target.map_or_else(|| self.question.name.owned(), |target| target.owned()),
+            qtype: self.question.qtype,
+            dnssec: self.question.dnssec,
         }
     }
 
     /// Whether the chain can be given as it is, with nothing to ask upstream.
     pub fn is_fresh(&self) -> bool {
         matches!(self.end, End::Whole)
-            && self.links.iter().all(|link| matches!(link.state, State::Fresh { .. }))
+            && self.links.iter().all(|link| matches!(link.state, LinkState::Fresh { .. }))
     }
 
     fn find(
@@ -125,26 +133,28 @@ impl<'a> Chain<'a> {
         name: NameRef<'_>,
         zone: &'a Arc<Zone>,
         routed: bool,
-        settled: &[Arc<Refresh>],
+        finished: &[Arc<Refresh>],
         now: Time,
     ) -> Option<Link<'a>> {
-        let config = zone.config.load();
-        let policy = &config.policy;
-        let held =
-            routed.then(|| zone.store.get(name, self.asked.qtype, self.asked.dnssec, policy));
-        let held = held.flatten().map(|entry| (entry.freshness(policy, now), entry));
-        let (entry, ttl, state) = match (held, fetched_link(settled, name)) {
+        let context = zone.refresher.context.load();
+        let policy = &context.config.policy;
+        let cached =
+            routed.then(|| zone.store.get(name, self.question.qtype, self.question.dnssec, policy));
+        let cached = cached.flatten().map(|entry| (entry.freshness(policy, now), entry));
+        let (entry, ttl, state) = match (cached, fetched_link(finished, name)) {
             (Some((Freshness::Fresh { ttl, prefetch }, entry)), _) => {
-                (entry, ttl, State::Fresh { prefetch })
+                (entry, ttl, LinkState::Fresh { prefetch })
             }
-            (_, Some((entry, false))) => {
-                (entry.clone(), entry.remaining_ttl(policy, now), State::Fresh { prefetch: false })
-            }
+            (_, Some((entry, false))) => (
+                entry.clone(),
+                entry.remaining_ttl(policy, now),
+                LinkState::Fresh { prefetch: false },
+            ),
             (_, Some((entry, true))) => {
-                (entry.clone(), entry.stale_ttl(policy, Duration::MAX), State::Relayed)
+                (entry.clone(), entry.stale_ttl(policy, Duration::MAX), LinkState::StaleAtUpstream)
             }
             (Some((Freshness::Stale { ttl, age }, entry)), None) => {
-                (entry, ttl, State::Stale { age })
+                (entry, ttl, LinkState::Stale { age })
             }
             (Some((Freshness::Expired, _)) | None, None) => return None,
         };
@@ -152,12 +162,12 @@ impl<'a> Chain<'a> {
     }
 }
 
-/// The best that `settled` says of `name`, and whether upstream marked it as stale.
+/// The best that `finished` says of `name`, and whether upstream marked it as stale.
 fn fetched_link<'r>(
-    settled: &'r [Arc<Refresh>],
+    finished: &'r [Arc<Refresh>],
     name: NameRef<'_>,
 ) -> Option<(&'r EntryRef, bool)> {
-    let replies = settled.iter().filter_map(|refresh| refresh.outcome.get()?.as_ref().ok());
+    let replies = finished.iter().filter_map(|refresh| refresh.outcome.get()?.as_ref().ok());
     let links = replies.filter_map(|fetched| {
         let (_, entry) = fetched.links.iter().find(|(owner, _)| owner.view() == name)?;
         Some((entry, fetched.stale))

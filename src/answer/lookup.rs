@@ -1,0 +1,108 @@
+//! The one path from a question to its reply. Every transport takes it, and a waiting client takes
+//! it again each time it wakes.
+
+use super::progress::Progress;
+use super::reply::{Age, Responder};
+use super::resolver::Resolver;
+use super::stats::{Outcome, StaleReason, Unresolved};
+use super::verdict::Verdict;
+use super::walk::{Chain, LinkState, QuestionRef};
+use crate::base::clock::Time;
+use crate::local::localhost;
+use crate::refresh::Cause;
+use crate::wire::NameBuf;
+
+impl Resolver {
+    /// Writes the reply, or starts what must be fetched and returns the latest time to look again.
+    pub(super) fn lookup(
+        &self,
+        responder: &mut Responder<'_>,
+        progress: &mut Progress,
+        now: Time,
+    ) -> Option<Time> {
+        let query = responder.query;
+        let name = NameBuf::from_wire(&query.question)?;
+        if localhost::covers(name.view()) {
+            return self.reply_without_zone(responder, Unresolved::Localhost);
+        }
+        let routes = self.routes.load();
+        let Some(zone) = routes.zone_for(name.view()) else {
+            return self.reply_without_zone(responder, Unresolved::Unrouted);
+        };
+        let mut chain = Chain::new(QuestionRef {
+            name: name.view(),
+            qtype: query.qtype,
+            dnssec: query.dnssec(),
+        });
+        chain.walk(&routes, zone, &progress.finished, now);
+
+        let verdict = if chain.is_fresh() {
+            Verdict::Fresh
+        } else if !query.recursion_desired() {
+            return self.reply_without_zone(responder, Unresolved::NotCached);
+        } else if chain.links.is_empty() && zone.upstreams().is_own_health_check(name.view()) {
+            return self.reply_without_zone(responder, Unresolved::Loop);
+        } else if self.stopping.is_cancelled() {
+            chain.verdict_without_waiting(now)
+        } else {
+            progress.decide(&chain, zone, responder.client.may_wait, now)
+        };
+        if query.recursion_desired() {
+            mark_used(&chain, progress.arrived, now);
+        }
+        let outcome = match verdict {
+            Verdict::Wait(until) => return Some(until),
+            Verdict::Fresh if progress.has_waited() => Outcome::Miss,
+            Verdict::Fresh => Outcome::Hit,
+            Verdict::Stale(index, reason) => {
+                count_stale(&chain, index, reason, now);
+                Outcome::Stale
+            }
+            Verdict::Fail(_) => Outcome::Failure,
+        };
+        match &verdict {
+            Verdict::Fail(failure) => responder.fail(failure),
+            _ => responder.answer(&chain, self.vetoes.apply(&chain, now).as_ref(), outcome),
+        }
+        zone.stats.outcomes.count(outcome);
+        if progress.has_waited() {
+            zone.stats.client_wait.observe(now.since(progress.arrived));
+        }
+        None
+    }
+
+    /// Always returns `None`, since there is nothing to wait for.
+    pub(super) fn reply_without_zone<T>(
+        &self,
+        responder: &mut Responder<'_>,
+        reason: Unresolved,
+    ) -> Option<T> {
+        self.unresolved.count(reason);
+        responder.without_zone(reason);
+        None
+    }
+}
+
+/// Marks each link as in use, and refreshes those that are near the end of their TTL.
+fn mark_used(chain: &Chain<'_>, arrived: Time, now: Time) {
+    for (index, link) in chain.links.iter().enumerate() {
+        link.entry.last_asked.advance(arrived);
+        if link.state == (LinkState::Fresh { prefetch: true }) {
+            link.zone.refresher.start(chain.question(index), Cause::Prefetch, now).ok();
+        }
+    }
+}
+
+/// Counts a stale answer in the zone of the link at `index`.
+fn count_stale(chain: &Chain<'_>, index: usize, reason: StaleReason, now: Time) {
+    let zone = chain.links[index].zone;
+    zone.stats.stale.count(reason);
+    if let Age(Some(age)) = Age::of(chain) {
+        zone.stats.stale_age.observe(age);
+    }
+    // With a client timeout of 0, stale answers are routine and no sign of trouble.
+    if reason != StaleReason::NoWait {
+        let question = || chain.question(index);
+        zone.refresher.outage_log.served_stale(&zone.name, question, reason.into(), now);
+    }
+}

@@ -1,0 +1,3 @@
+//! Names that holdfast answers itself, without asking an upstream.
+
+pub mod localhost;
