@@ -8,6 +8,8 @@ tests![
     clients_and_upstreams_may_speak_ipv6,
     a_wildcard_listener_replies_from_the_address_that_was_asked,
     a_client_outside_allow_is_refused_on_every_transport,
+    a_client_outside_allow_is_logged_once_however_often_it_asks,
+    clients_that_answer_no_arp_cost_the_others_no_reply,
     max_udp_size_binds_only_clients_off_the_host,
 ];
 
@@ -57,6 +59,50 @@ fn a_client_outside_allow_is_refused_on_every_transport() {
         let refusal = ask_from("198.51.100.7");
         assert_eq!((refusal.rcode(), refusal.answers.len()), (Refused, 0), "{transport:?}");
     }
+}
+
+fn a_client_outside_allow_is_logged_once_however_often_it_asks() {
+    for transport in Transport::ALL {
+        let holdfast = Setup::new().with("allow = ['192.0.2.0/24']").start();
+        let mut client = holdfast.over(transport).connect();
+        for _ in 0..30 {
+            assert_eq!(client.ask("web.test", A).rcode(), Refused);
+        }
+        assert_eq!(holdfast.metric("log_lines_dropped_total"), 0.0);
+        let log = holdfast.stop();
+        assert_eq!(log.matches("outside `allow` client=127.0.0.1:").count(), 1, "{log}");
+    }
+}
+
+fn clients_that_answer_no_arp_cost_the_others_no_reply() {
+    const CLIENTS: u8 = 10;
+    /// More replies than the kernel queues for one neighbour.
+    const QUERIES: usize = 400;
+    let host = Namespace::enter();
+    let keys = "listen = ['0.0.0.0:53']\nallow = ['127.0.0.0/8', '192.0.2.0/24']\nthreads = 1";
+    let holdfast = Setup::new().with(keys).start();
+    let in_container = || {
+        let container = Namespace::enter();
+        let (mac, host_pid) = ("02:00:00:00:00:01", holdfast.id());
+        container.ip(&format!("link add pod0 type veth peer host0 address {mac} netns {host_pid}"));
+        container.ip("link set pod0 arp off up");
+        container.ip(&format!("neigh add 192.0.2.1 lladdr {mac} dev pod0"));
+        Vec::from_iter((2..2 + CLIENTS).map(|last| {
+            container.ip(&format!("address add 192.0.2.{last}/24 dev pod0"));
+            Connection::udp([192, 0, 2, last].into(), addr("192.0.2.1:53"))
+        }))
+    };
+    let mut unreachable = std::thread::scope(|scope| scope.spawn(in_container).join().unwrap());
+    host.ip("address add 192.0.2.1/24 dev host0");
+    host.ip("link set host0 up");
+
+    let mut local = Transport::Udp.at(addr("127.0.0.1:53")).connect();
+    for _ in 0..QUERIES {
+        unreachable.iter_mut().for_each(|client| client.send(&query("localhost", A)));
+        assert_eq!(local.ask("localhost", A).data(), ["127.0.0.1"]);
+    }
+    holdfast.wait_for_metric("unresolved_queries_total", usize::from(CLIENTS) * QUERIES);
+    assert_eq!(holdfast.metric("unsent_replies_total"), 0.0);
 }
 
 fn max_udp_size_binds_only_clients_off_the_host() {

@@ -10,6 +10,7 @@ mod https;
 mod shared;
 mod sockets;
 mod stream;
+mod throttle;
 mod udp;
 
 use std::io;
@@ -43,6 +44,9 @@ async fn accept(
     loop {
         let (tcp, addr) = shared.clients.accept(|| listener.accept()).await?;
         let allowed = shared.access.load().stream_client(addr).allowed;
+        if !allowed {
+            shared.log_stranger(addr, shared.resolver.clock.now());
+        }
         let table = if allowed { &shared.clients } else { &shared.strangers };
         if let Some(slot) = table.admit(addr.ip().to_canonical()) {
             let connection = Arc::new(Connection { shared: shared.clone(), addr, slot });

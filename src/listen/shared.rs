@@ -1,15 +1,20 @@
 //! The state that all listeners share, across transports and worker threads.
 
+use std::io;
+use std::net::SocketAddr;
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use arc_swap::ArcSwap;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
+use tracing::warn;
 
 use super::access::Access;
+use super::throttle::Throttle;
 use crate::answer::Resolver;
 use crate::base::accept::Connections;
+use crate::base::clock::Time;
 
 const STRANGER_CONNECTIONS: usize = 32;
 
@@ -25,6 +30,8 @@ pub struct ListenState {
     pub stop: CancellationToken,
     /// The listeners and connections that may still send a reply.
     pub unfinished: TaskTracker,
+    stranger_warnings: Throttle,
+    unsent_warnings: Throttle,
 }
 
 impl ListenState {
@@ -38,6 +45,28 @@ impl ListenState {
             unsent: Arc::default(),
             stop: CancellationToken::new(),
             unfinished: TaskTracker::new(),
+            stranger_warnings: Throttle::default(),
+            unsent_warnings: Throttle::default(),
         })
+    }
+
+    #[cold]
+    pub(super) fn log_stranger(&self, client: SocketAddr, now: Time) {
+        if self.stranger_warnings.allows(now) {
+            warn!(%client, "refusing a client that is outside `allow`");
+        }
+    }
+
+    #[cold]
+    pub(super) fn count_unsent(&self, error: &io::Error) {
+        self.unsent.fetch_add(1, Relaxed);
+        if error.kind() == io::ErrorKind::WouldBlock
+            && self.unsent_warnings.allows(self.resolver.clock.now())
+        {
+            warn!(
+                "a UDP send buffer is full, so replies are lost; look for clients that cannot be \
+                 reached in `ip neigh`, or raise net.core.wmem_max"
+            );
+        }
     }
 }

@@ -12,6 +12,11 @@ use crate::config::{self, Wanted};
 
 /// Room for a burst of some thousands of queries. Without privilege the kernel grants `rmem_max`.
 const RECEIVE_BUFFER: usize = 2 << 20;
+/// A reply to a client that answers no ARP waits in the kernel, and counts against our send buffer.
+/// Each such client can fill 208 KiB (`unres_qlen_bytes`), which is the whole default buffer. The
+/// kernel doubles this figure, so it has room for 78 of them. Without privilege it grants
+/// `wmem_max`. The buffer is only a limit, and takes no memory while it is empty.
+const SEND_BUFFER: usize = 8 << 20;
 const BACKLOG: i32 = 4096;
 
 pub struct Listener {
@@ -123,6 +128,11 @@ fn prepare_udp(socket: &Socket, addr: SocketAddr) -> io::Result<()> {
         && setsockopt(socket, sockopt::RcvBufForce, &RECEIVE_BUFFER).is_err()
     {
         socket.set_recv_buffer_size(RECEIVE_BUFFER)?;
+    }
+    if socket.send_buffer_size()? < SEND_BUFFER
+        && setsockopt(socket, sockopt::SndBufForce, &SEND_BUFFER).is_err()
+    {
+        socket.set_send_buffer_size(SEND_BUFFER)?;
     }
     // Only a wildcard socket must be told which address was asked.
     match addr {

@@ -5,7 +5,6 @@ use std::io;
 use std::net::UdpSocket;
 use std::ops::Range;
 use std::pin::pin;
-use std::sync::atomic::Ordering::Relaxed;
 
 use futures_util::stream::FuturesUnordered;
 use futures_util::{FutureExt, StreamExt};
@@ -77,6 +76,9 @@ fn answer(
     for index in 0..count {
         let (packet, &peer) = batch.get(index);
         let client = access.datagram_client(peer.addr());
+        if !client.allowed {
+            outbox.shared.log_stranger(client.addr, now);
+        }
         if let Some(waiter) = outbox.put(peer, |out| resolver.serve(packet, client, now, out)) {
             wait(peer, waiter);
         }
@@ -114,8 +116,8 @@ impl Outbox<'_> {
     }
 
     fn flush(&mut self) {
-        sys::send(self.socket, &self.bytes, &mut self.replies, |_| {
-            _ = self.shared.unsent.fetch_add(1, Relaxed)
+        sys::send(self.socket, &self.bytes, &mut self.replies, |error| {
+            self.shared.count_unsent(&error)
         });
         self.bytes.clear();
         self.replies.clear();
