@@ -7,6 +7,7 @@ mod logs;
 mod queries;
 mod siege;
 mod slow;
+mod threads;
 
 use crate::support::Test;
 
@@ -17,4 +18,5 @@ pub const MODULES: &[&[Test]] = &[
     discovery::TESTS,
     descriptors::TESTS,
     logs::TESTS,
+    threads::TESTS,
 ];

@@ -11,6 +11,7 @@ tests![
     a_client_outside_allow_is_logged_once_however_often_it_asks,
     clients_that_answer_no_arp_cost_the_others_no_reply,
     max_udp_size_binds_only_clients_off_the_host,
+    it_is_unhealthy_while_the_host_lacks_a_listen_address,
 ];
 
 fn clients_and_upstreams_may_speak_ipv6() {
@@ -120,6 +121,35 @@ fn max_udp_size_binds_only_clients_off_the_host() {
     let cut = reply_to("192.0.2.7");
     assert!(Reply::read(&cut).truncation);
     assert!((1300..=1400).contains(&cut.len()), "{} bytes", cut.len());
+}
+
+fn it_is_unhealthy_while_the_host_lacks_a_listen_address() {
+    for (key, address, nonlocal_bind) in [
+        ("listen", "192.0.2.53", "0"),
+        ("listen", "192.0.2.53", "1"),
+        ("listen-tls", "2001:db8::53", "0"),
+    ] {
+        let host = host_with(&[address]);
+        std::fs::write("/proc/sys/net/ipv4/ip_nonlocal_bind", nonlocal_bind).unwrap();
+        let listen = SocketAddr::from((ip(address), 53));
+        let holdfast = Setup::new().with(&format!("{key} = ['{listen}']")).start();
+        let health =
+            || ["/healthz", "/readyz"].map(|path| http::get(holdfast.setup.metrics, path).unwrap());
+
+        let prefix = format!("{address}/{}", if listen.is_ipv4() { 32 } else { 128 });
+        host.ip(&format!("address del {prefix} dev lo"));
+        let reason = format!("the host no longer has the listen address {address}\n");
+        wait_until("it is unhealthy", || {
+            health() == [(503, reason.clone()), (503, reason.clone())]
+        });
+
+        host.ip(&format!("address add {prefix} dev lo"));
+        wait_until("it is healthy again", || health().map(|(status, _)| status) == [200, 200]);
+        let transport = if key == "listen" { Transport::Udp } else { Transport::Tls };
+        let mut client = transport.at(listen).connect();
+        client.send(&query("localhost", A));
+        assert_eq!(client.receive().name(), "localhost");
+    }
 }
 
 fn host_with(addresses: &[&str]) -> Namespace {

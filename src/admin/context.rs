@@ -32,8 +32,8 @@ pub trait Process: Send + Sync {
     /// Reports that entries were removed. They must not come back from an older state file.
     fn flushed(&self);
 
-    /// Whether every worker thread still runs its tasks.
-    fn is_responsive(&self) -> BoxFuture<'_, bool>;
+    /// Fails with the reason if queries cannot reach the process, or it cannot answer them.
+    fn check_health(&self) -> BoxFuture<'_, anyhow::Result<()>>;
 
     fn is_stopping(&self) -> bool;
 }

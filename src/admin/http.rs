@@ -52,10 +52,10 @@ async fn respond(
             Err(error) => unavailable(&error.to_string()),
         },
         "/readyz" if admin.process.is_stopping() => unavailable("stopping"),
-        "/healthz" | "/readyz" if admin.process.is_responsive().await => {
-            (StatusCode::OK, "ok\n".into())
-        }
-        "/healthz" | "/readyz" => unavailable("a worker thread is stuck"),
+        "/healthz" | "/readyz" => match admin.process.check_health().await {
+            Ok(()) => (StatusCode::OK, "ok\n".into()),
+            Err(error) => unavailable(&error.to_string()),
+        },
         _ => (StatusCode::NOT_FOUND, "try /metrics, /healthz or /readyz\n".into()),
     };
     Response::builder()

@@ -7,6 +7,7 @@ mod descriptors;
 mod log;
 mod reload;
 mod running;
+mod runtime;
 mod state;
 mod workers;
 
@@ -44,8 +45,8 @@ const DRAIN_TIMEOUT: Duration = Duration::from_millis(3600);
 
 /// Runs until SIGTERM or SIGINT, or until a part of the resolver fails.
 pub fn run(path: Option<&Path>, listen: &[SocketAddr]) -> anyhow::Result<()> {
-    abort_on_panic();
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    runtime::abort_on_panic();
+    let runtime = runtime::build()?;
     let result = runtime.block_on(serve(path, listen));
     // A command that is still streaming to a slow reader must not hold up the exit.
     runtime.shutdown_background();
@@ -56,22 +57,17 @@ async fn serve(path: Option<&Path>, listen: &[SocketAddr]) -> anyhow::Result<()>
     // These come first, since each signal kills the process until it has a handler.
     let mut terminate = signal(SignalKind::terminate())?;
     let mut interrupt = signal(SignalKind::interrupt())?;
-    let mut hangup = signal(SignalKind::hangup())?;
+    let hangup = signal(SignalKind::hangup())?;
     let _file_too_large = signal(SignalKind::from_raw(libc::SIGXFSZ))?;
 
     let mut tasks = JoinSet::new();
     let daemon = Daemon::start(path, listen, &mut tasks)?;
-    let failure = loop {
-        tokio::select! {
-            _ = terminate.recv() => break None,
-            _ = interrupt.recv() => break None,
-            _ = hangup.recv() => {
-                let daemon = daemon.clone();
-                tokio::task::spawn_blocking(move || daemon.reload().ok()).await?;
-            }
-            error = daemon.workers.failure() => break Some(error),
-            Some(_) = tasks.join_next() => break Some(anyhow::anyhow!("a background task has ended")),
-        }
+    tasks.spawn(daemon.clone().reload_on(hangup));
+    let failure = tokio::select! {
+            _ = terminate.recv() => None,
+            _ = interrupt.recv() => None,
+            error = daemon.workers.failure() => Some(error),
+            Some(_) = tasks.join_next() => Some(anyhow::anyhow!("a background task has ended")),
     };
     daemon.stop(tasks).await;
     failure.map_or(Ok(()), Err)
@@ -125,6 +121,7 @@ impl Daemon {
             path: path.map(Path::to_owned),
             listen: listen.to_vec(),
             started_with: Mutex::new(server.clone()),
+            required_addrs: required_addrs(server),
             discovery: Arc::default(),
             probes: Arc::new(TcpConnect),
             workers: Workers::start(&listening, listeners)?,
@@ -220,8 +217,14 @@ impl Process for Daemon {
         self.state.iter().for_each(|state| state.save_soon());
     }
 
-    fn is_responsive(&self) -> BoxFuture<'_, bool> {
-        Box::pin(self.workers.are_responsive())
+    fn check_health(&self) -> BoxFuture<'_, anyhow::Result<()>> {
+        Box::pin(async {
+            if let Some(addr) = self.required_addrs.iter().find(|&&addr| listen::is_missing(addr)) {
+                anyhow::bail!("the host no longer has the listen address {}", addr.ip());
+            }
+            anyhow::ensure!(self.workers.are_responsive().await, "a worker thread is stuck");
+            Ok(())
+        })
     }
 
     fn is_stopping(&self) -> bool {
@@ -229,17 +232,13 @@ impl Process for Daemon {
     }
 }
 
+fn required_addrs(server: &config::Server) -> Vec<SocketAddr> {
+    let plain = server.listen.iter().filter(|wanted| wanted.required).map(|wanted| &wanted.at);
+    plain.chain(&server.listen_tls).chain(&server.listen_https).copied().collect()
+}
+
 fn notify(state: NotifyState<'_>) {
     if let Err(error) = sd_notify::notify(&[state]) {
         warn!(%error, "cannot notify systemd");
     }
-}
-
-/// Tokio would carry on without a task that panicked, and the process would look healthy.
-fn abort_on_panic() {
-    let report = std::panic::take_hook();
-    std::panic::set_hook(Box::new(move |panic| {
-        report(panic);
-        std::process::abort();
-    }));
 }

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use anyhow::Context;
+use tokio::signal::unix::Signal;
 use tracing::{error, info, warn};
 
 use super::running::Daemon;
@@ -14,6 +15,14 @@ use crate::discovery::Discovery;
 use crate::listen::Access;
 
 impl Daemon {
+    /// Runs as a task of its own, so that a reload which hangs on a file cannot delay a stop.
+    pub async fn reload_on(self: Arc<Self>, mut signal: Signal) {
+        while signal.recv().await.is_some() {
+            let daemon = self.clone();
+            tokio::task::spawn_blocking(move || daemon.reload_and_log().ok()).await.ok();
+        }
+    }
+
     pub(super) fn reload_and_log(&self) -> anyhow::Result<Reloaded> {
         let result =
             self.apply_file().context("reload failed, and the old configuration stays in force");

@@ -21,6 +21,8 @@ pub struct Daemon {
     pub listen: Vec<SocketAddr>,
     /// The server keys as they were at start. Locked for the length of a reload.
     pub started_with: Mutex<config::Server>,
+    /// The configured addresses of every transport, less those that it may do without.
+    pub required_addrs: Vec<SocketAddr>,
     pub resolver: Arc<Resolver>,
     pub discovery: Arc<Discovery>,
     pub network: Network,

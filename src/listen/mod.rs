@@ -7,6 +7,7 @@ mod access;
 mod backlog;
 mod connection;
 mod https;
+mod presence;
 mod shared;
 mod sockets;
 mod stream;
@@ -23,6 +24,7 @@ use crate::base::accept::{self, Closed};
 use connection::Connection;
 
 pub use access::Access;
+pub use presence::is_missing;
 pub use shared::ListenState;
 pub use sockets::{Listener, Protocol, bind, bind_tcp};
 
