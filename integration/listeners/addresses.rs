@@ -124,26 +124,28 @@ fn max_udp_size_binds_only_clients_off_the_host() {
 }
 
 fn it_is_unhealthy_while_the_host_lacks_a_listen_address() {
+    let host = Namespace::enter();
     for (key, address, nonlocal_bind) in [
         ("listen", "192.0.2.53", "0"),
-        ("listen", "192.0.2.53", "1"),
+        ("listen", "192.0.2.54", "1"),
         ("listen-tls", "2001:db8::53", "0"),
     ] {
-        let host = host_with(&[address]);
+        let length = if ip(address).is_ipv4() { "32" } else { "128 nodad" };
+        let change = |verb| host.ip(&format!("address {verb} dev lo {address}/{length}"));
+        change("add");
         std::fs::write("/proc/sys/net/ipv4/ip_nonlocal_bind", nonlocal_bind).unwrap();
         let listen = SocketAddr::from((ip(address), 53));
         let holdfast = Setup::new().with(&format!("{key} = ['{listen}']")).start();
         let health =
             || ["/healthz", "/readyz"].map(|path| http::get(holdfast.setup.metrics, path).unwrap());
 
-        let prefix = format!("{address}/{}", if listen.is_ipv4() { 32 } else { 128 });
-        host.ip(&format!("address del {prefix} dev lo"));
+        change("del");
         let reason = format!("the host no longer has the listen address {address}\n");
         wait_until("it is unhealthy", || {
             health() == [(503, reason.clone()), (503, reason.clone())]
         });
 
-        host.ip(&format!("address add {prefix} dev lo"));
+        change("add");
         wait_until("it is healthy again", || health().map(|(status, _)| status) == [200, 200]);
         let transport = if key == "listen" { Transport::Udp } else { Transport::Tls };
         let mut client = transport.at(listen).connect();

@@ -8,6 +8,7 @@ mod metrics;
 mod reload;
 mod state;
 mod systemd;
+mod take_over;
 
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
@@ -28,6 +29,7 @@ pub const MODULES: &[&[Test]] = &[
     reload::TESTS,
     state::TESTS,
     systemd::TESTS,
+    take_over::TESTS,
 ];
 
 const WEB: &str = "web.service.consul";

@@ -36,6 +36,7 @@ impl Admin {
             Request::Veto { address, seconds } => {
                 out.item(self.veto(address.to_canonical(), seconds)?)
             }
+            Request::TakeOver => Err(anyhow!("another daemon is taking over already")),
             Request::ListVetoes => self.vetoes().into_iter().try_for_each(|veto| out.item(veto)),
             Request::ClearVetoes { address } => {
                 let address = address.map(|address| address.to_canonical());

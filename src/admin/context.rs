@@ -35,7 +35,15 @@ pub trait Process: Send + Sync {
     /// Fails with the reason if queries cannot reach the process, or it cannot answer them.
     fn check_health(&self) -> BoxFuture<'_, anyhow::Result<()>>;
 
-    fn is_stopping(&self) -> bool;
+    fn phase(&self) -> Phase;
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Phase {
+    Serving,
+    /// Another daemon has taken over.
+    Replaced,
+    Stopping,
 }
 
 /// Things that happen to the process as a whole.

@@ -4,14 +4,14 @@ use std::sync::Arc;
 
 use http_body_util::Full;
 use hyper::body::{Bytes, Incoming};
-use hyper::header::CONTENT_TYPE;
+use hyper::header::{CONNECTION, CONTENT_TYPE};
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper::{Method, Request, Response, StatusCode};
 use hyper_util::rt::TokioIo;
 use tokio::net::TcpListener;
 
-use super::context::Admin;
+use super::context::{Admin, Phase};
 use crate::base::accept::{self, Connections, Slot};
 
 pub const MAX_CONNECTIONS: usize = 32;
@@ -51,15 +51,17 @@ async fn respond(
             Ok(text) => (StatusCode::OK, text),
             Err(error) => unavailable(&error.to_string()),
         },
-        "/readyz" if admin.process.is_stopping() => unavailable("stopping"),
+        "/readyz" if admin.process.phase() == Phase::Stopping => unavailable("stopping"),
         "/healthz" | "/readyz" => match admin.process.check_health().await {
             Ok(()) => (StatusCode::OK, "ok\n".into()),
             Err(error) => unavailable(&error.to_string()),
         },
         _ => (StatusCode::NOT_FOUND, "try /metrics, /healthz or /readyz\n".into()),
     };
-    Response::builder()
-        .status(status)
-        .header(CONTENT_TYPE, prometheus::TEXT_FORMAT)
-        .body(body.into())
+    let mut response = Response::builder();
+    if admin.process.phase() != Phase::Serving {
+        // A scraper that kept its connection would never reach the daemon that comes next.
+        response = response.header(CONNECTION, "close");
+    }
+    response.status(status).header(CONTENT_TYPE, prometheus::TEXT_FORMAT).body(body.into())
 }

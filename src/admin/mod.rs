@@ -12,4 +12,4 @@ mod metrics;
 pub mod protocol;
 mod status;
 
-pub use context::{Admin, Event, Process};
+pub use context::{Admin, Event, Phase, Process};

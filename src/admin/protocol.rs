@@ -13,13 +13,25 @@ use serde::{Deserialize, Serialize};
 #[serde(rename_all = "snake_case")]
 pub enum Request {
     Status,
-    Dump { zone: Option<String> },
-    Explain { name: String, qtype: String },
+    Dump {
+        zone: Option<String>,
+    },
+    Explain {
+        name: String,
+        qtype: String,
+    },
     Flush(Flush),
     Reload,
-    Veto { address: IpAddr, seconds: f64 },
+    Veto {
+        address: IpAddr,
+        seconds: f64,
+    },
     ListVetoes,
-    ClearVetoes { address: Option<IpAddr> },
+    ClearVetoes {
+        address: Option<IpAddr>,
+    },
+    /// Sent by a daemon that was started with `--take-over`. The daemon itself carries on from here.
+    TakeOver,
 }
 
 #[derive(Debug, Serialize, Deserialize)]

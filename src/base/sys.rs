@@ -1,4 +1,4 @@
-//! UDP socket calls that no crate offers safely. This is the program's only `unsafe`.
+//! Socket calls that no crate offers safely. This is the program's only `unsafe`.
 //!
 //! nix wraps `sendmmsg`, but gives every datagram of a batch the same control message, and so the
 //! same source address.
@@ -9,9 +9,11 @@ use std::io;
 use std::mem::{MaybeUninit, zeroed};
 use std::net::{Ipv4Addr, SocketAddr, SocketAddrV6, UdpSocket};
 use std::ops::Range;
-use std::os::fd::AsRawFd;
+use std::os::fd::{AsRawFd, FromRawFd, OwnedFd, RawFd};
+use std::os::unix::net::UnixStream;
 
 use libc::{cmsghdr, iovec, mmsghdr, sockaddr_in6};
+use nix::sys::socket::{ControlMessageOwned, MsgFlags, recvmsg};
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 
@@ -26,6 +28,23 @@ pub fn readable(socket: UdpSocket) -> io::Result<AsyncFd<UdpSocket>> {
     // SAFETY: the `AsyncFd` owns the socket, which keeps its descriptor open until it is dropped.
     // No caller replaces it through `get_mut`.
     Ok(unsafe { AsyncFd::register_with_interest(socket, Interest::READABLE) }?)
+}
+
+/// Reads one byte, and the descriptor that was sent with it, if any. nix gives only its number.
+pub fn receive_descriptor(stream: &UnixStream) -> io::Result<(u8, Option<OwnedFd>)> {
+    let (mut byte, mut control) = ([0], nix::cmsg_space!(RawFd));
+    let (data, flags) = (&mut [io::IoSliceMut::new(&mut byte)], MsgFlags::MSG_CMSG_CLOEXEC);
+    let message = recvmsg::<()>(stream.as_raw_fd(), data, Some(&mut control), flags)?;
+    if message.bytes == 0 {
+        return Err(io::ErrorKind::UnexpectedEof.into());
+    }
+    let numbers = message.cmsgs()?.flat_map(|message| match message {
+        ControlMessageOwned::ScmRights(numbers) => numbers,
+        _ => Vec::new(),
+    });
+    // SAFETY: the kernel has just opened these descriptors for us, so nothing else owns them.
+    let mut received = Vec::from_iter(numbers.map(|fd| unsafe { OwnedFd::from_raw_fd(fd) }));
+    Ok((byte[0], received.pop()))
 }
 
 /// Who sent a datagram and to which of our addresses, as the kernel said it and wants it back.

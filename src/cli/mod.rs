@@ -39,6 +39,10 @@ struct Cli {
     #[arg(long, value_name = "ADDR", value_parser = config::parse_listen)]
     listen: Vec<SocketAddr>,
 
+    /// Take the sockets and the cache of the daemon on the control socket, if one is running
+    #[arg(long)]
+    take_over: bool,
+
     #[command(subcommand)]
     command: Option<Command>,
 }
@@ -84,7 +88,11 @@ pub fn main() -> ExitCode {
 fn run(cli: Cli) -> anyhow::Result<()> {
     let (config, out) = (cli.config.as_deref(), &mut io::stdout());
     match cli.command {
-        None => daemon::run(config, &cli.listen),
+        None => daemon::run(daemon::Options {
+            config: cli.config,
+            listen: cli.listen,
+            take_over: cli.take_over,
+        }),
         Some(Command::Status(format)) => status::run(&format, &mut Client { config, out }),
         Some(Command::Dump(args)) => dump::run(args, &mut Client { config, out }),
         Some(Command::Explain(args)) => explain::run(args, &mut Client { config, out }),

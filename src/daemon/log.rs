@@ -25,7 +25,7 @@ const QUEUED_LINES: usize = 1024;
 /// Lines that one statement may log in [`RATE_WINDOW`]. The debug levels are not limited.
 const RATE_LIMIT: u32 = 20;
 const RATE_WINDOW: Duration = Duration::from_secs(60);
-const FLUSH_TIMEOUT: Duration = Duration::from_millis(300);
+const FLUSH_TIMEOUT: Duration = Duration::from_millis(150);
 
 pub struct Log {
     queue: Queue,

@@ -10,7 +10,7 @@ use super::running::Daemon;
 use crate::admin::Event;
 use crate::admin::protocol::Reloaded;
 use crate::answer::Routes;
-use crate::config::{self, Server};
+use crate::config::{self, Config, Server};
 use crate::discovery::Discovery;
 use crate::listen::Access;
 
@@ -43,10 +43,20 @@ impl Daemon {
         result
     }
 
+    /// Removes every zone, which frees the cache and ends all watches, probes and refreshes.
+    pub fn remove_zones(&self) -> anyhow::Result<()> {
+        let running = self.started_with.lock();
+        let config = Config { server: running.clone(), zones: Vec::new(), warnings: Vec::new() };
+        let registries = Discovery::registries(&config)?;
+        self.resolver.configure(&config, &self.network)?;
+        self.discovery.configure(&self.resolver.routes(), registries, &self.probes);
+        Ok(())
+    }
+
     /// Everything that can fail comes before the first change.
     fn apply_file(&self) -> anyhow::Result<Reloaded> {
         let running = self.started_with.lock();
-        let mut config = config::load(self.path.as_deref(), &self.listen)?;
+        let mut config = config::load(self.options.config.as_deref(), &self.options.listen)?;
         // The encrypted listeners stay until a restart, even if the file no longer has them.
         config.server.identity = config.server.identity.or_else(|| running.identity.clone());
         let access = Access::new(&config.server)?;

@@ -24,15 +24,20 @@ const SAVE_PAUSE: Duration = Duration::from_secs(1);
 pub struct StateFile {
     path: PathBuf,
     resolver: Arc<Resolver>,
-    /// Each zone's count of changes at the last save. Locked for the length of a save.
-    saved: Mutex<Vec<u64>>,
+    /// Locked for the length of a save.
+    saves: Mutex<Saves>,
     wanted: Notify,
     events: Arc<Tally<Event>>,
 }
 
+struct Saves {
+    /// Each zone's count of changes when the file last matched the cache. Empty if it never has.
+    changes: Vec<u64>,
+    /// Another daemon may be using the file, so this one must not touch it.
+    suspended: bool,
+}
+
 impl StateFile {
-    /// Fills the cache from the file. One that cannot be used is set aside: the host needs its
-    /// resolver more than its old answers.
     pub fn open(
         path: &Path,
         resolver: &Arc<Resolver>,
@@ -47,31 +52,35 @@ impl StateFile {
             // If the path is a symlink, its target is replaced and the symlink stays.
             path: path.canonicalize().unwrap_or_else(|_| path.to_owned()),
             resolver: resolver.clone(),
-            saved: Mutex::new(changes(resolver)),
+            saves: Mutex::new(Saves { changes: Vec::new(), suspended: false }),
             wanted: Notify::new(),
             events: events.clone(),
         };
-        let file = File::open(path).map_err(state_file::Error::Io);
-        match file.and_then(|file| resolver.restore(file, state.stamp())) {
-            Ok(state_file::Loaded { entries, expired, rerouted }) => {
-                info!(file = %path.display(), entries, expired, rerouted, "loaded the state file");
-            }
-            Err(state_file::Error::Io(error)) if error.kind() == io::ErrorKind::NotFound => {}
-            Err(error) => state.set_aside(&error),
-        }
         if let Err(error) = state.new_temp_file().and_then(|_| fs::remove_file(state.temp_file())) {
             warn!(file = %path.display(), %error, "cannot write the state file, so a restart will lose the cache");
         }
         Ok(Arc::new(state))
     }
 
+    /// Fills the cache from the file. One that cannot be used is set aside: the host needs its
+    /// resolver more than its old answers.
+    pub fn load(&self) {
+        self.saves.lock().changes = changes(&self.resolver);
+        let file = File::open(&self.path).map_err(state_file::Error::Io);
+        match file.and_then(|file| self.resolver.restore(file, self.stamp())) {
+            Ok(state_file::Loaded { entries, expired, rerouted }) => {
+                info!(file = %self.path.display(), entries, expired, rerouted, "loaded the state file");
+            }
+            Err(state_file::Error::Io(error)) if error.kind() == io::ErrorKind::NotFound => {}
+            Err(error) => self.set_aside(&error),
+        }
+    }
+
     pub async fn save_regularly(self: Arc<Self>) {
         loop {
             tokio::time::timeout(SAVE_INTERVAL - SAVE_PAUSE, self.wanted.notified()).await.ok();
-            if *self.saved.lock() != changes(&self.resolver) {
-                let state = self.clone();
-                tokio::task::spawn_blocking(move || state.save()).await.ok();
-            }
+            let state = self.clone();
+            tokio::task::spawn_blocking(move || state.save_if_changed()).await.ok();
             tokio::time::sleep(SAVE_PAUSE).await;
         }
     }
@@ -80,12 +89,26 @@ impl StateFile {
         self.wanted.notify_one();
     }
 
+    /// Waits for a save that is under way. While `suspended`, no other starts.
+    pub fn set_suspended(&self, suspended: bool) {
+        self.saves.lock().suspended = suspended;
+    }
+
+    fn save_if_changed(&self) {
+        if self.saves.lock().changes != changes(&self.resolver) {
+            self.save();
+        }
+    }
+
     pub fn save(&self) {
-        let mut saved = self.saved.lock();
+        let mut saves = self.saves.lock();
+        if saves.suspended {
+            return;
+        }
         let changes = changes(&self.resolver);
         match self.replace() {
             Ok(entries) => {
-                *saved = changes;
+                saves.changes = changes;
                 self.events.count(Event::Saved);
                 debug!(file = %self.path.display(), entries, "saved the state file");
             }

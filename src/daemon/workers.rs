@@ -1,5 +1,5 @@
-//! The threads that answer queries. Each has its own runtime and its own UDP sockets, so a query
-//! and the refresh it starts stay on one thread.
+//! The threads that answer queries. Each has its own runtime, so a query and the refresh that it
+//! starts stay on one thread.
 
 use std::io;
 use std::sync::Arc;
@@ -10,7 +10,7 @@ use tokio::runtime::{Builder, Handle};
 use tokio::sync::{Mutex, mpsc};
 
 use crate::base::counters;
-use crate::listen::{self, ListenState, Listener};
+use crate::listen::{self, Endpoint, ListenState};
 
 const RESPONSE_TIMEOUT: Duration = Duration::from_secs(2);
 
@@ -21,28 +21,22 @@ pub struct Workers {
 
 impl Workers {
     /// The threads run until the process ends.
-    pub fn start(listening: &Arc<ListenState>, listeners: Vec<Vec<Listener>>) -> io::Result<Self> {
+    pub fn start(
+        count: usize,
+        listening: &Arc<ListenState>,
+        endpoints: &[Endpoint],
+    ) -> io::Result<Self> {
+        let runtimes = (0..count).map(start_thread).collect::<io::Result<Vec<_>>>()?;
         let (failed, failures) = mpsc::channel(1);
-        let start = |(index, listeners): (usize, Vec<Listener>)| {
-            let runtime = Builder::new_current_thread().enable_all().build()?;
-            for listener in listeners {
-                let (listening, failed) = (listening.clone(), failed.clone());
-                let context =
-                    format!("the {} listener on {} failed", listener.protocol, listener.addr);
-                runtime.spawn(async move {
-                    if let Err(error) = listen::serve(listening, listener).await {
-                        failed.try_send(anyhow::Error::new(error).context(context)).ok();
-                    }
-                });
-            }
-            let handle = runtime.handle().clone();
-            std::thread::Builder::new().name(format!("worker-{index}")).spawn(move || {
-                counters::claim_shard();
-                runtime.block_on(std::future::pending::<()>());
-            })?;
-            Ok(handle)
-        };
-        let runtimes = listeners.into_iter().enumerate().map(start).collect::<io::Result<_>>()?;
+        for listener in endpoints.iter().flat_map(|endpoint| endpoint.listeners(count)) {
+            let (listener, listening, failed) = (listener?, listening.clone(), failed.clone());
+            let context = format!("the {} listener on {} failed", listener.protocol, listener.addr);
+            runtimes[listener.worker].spawn(async move {
+                if let Err(error) = listen::serve(listening, listener).await {
+                    failed.try_send(anyhow::Error::new(error).context(context)).ok();
+                }
+            });
+        }
         Ok(Self { runtimes, failures: Mutex::new(failures) })
     }
 
@@ -57,4 +51,14 @@ impl Workers {
         let turns = tokio::time::timeout(RESPONSE_TIMEOUT, turns).await;
         turns.is_ok_and(|turns| turns.iter().all(Result::is_ok))
     }
+}
+
+fn start_thread(index: usize) -> io::Result<Handle> {
+    let runtime = Builder::new_current_thread().enable_all().build()?;
+    let handle = runtime.handle().clone();
+    std::thread::Builder::new().name(format!("worker-{index}")).spawn(move || {
+        counters::claim_shard();
+        runtime.block_on(std::future::pending::<()>());
+    })?;
+    Ok(handle)
 }

@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::shared::ListenState;
+use super::shared::{ListenState, ListenerGroup};
 use crate::answer::Client;
 use crate::base::accept::Slot;
 
@@ -15,6 +15,8 @@ pub struct Connection {
     pub shared: Arc<ListenState>,
     pub addr: SocketAddr,
     pub slot: Slot,
+    /// The group of the listener that accepted it.
+    pub group: ListenerGroup,
 }
 
 impl Connection {
@@ -25,7 +27,7 @@ impl Connection {
 
     /// Ends when no more queries are to be read.
     pub async fn closing(&self) {
-        self.shared.stop.cancelled().await;
+        self.group.closing.cancelled().await;
         tokio::time::sleep(CLOSING_GRACE).await;
     }
 }

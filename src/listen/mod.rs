@@ -7,6 +7,7 @@ mod access;
 mod backlog;
 mod connection;
 mod https;
+mod listener;
 mod presence;
 mod shared;
 mod sockets;
@@ -22,27 +23,30 @@ use tracing::debug;
 
 use crate::base::accept::{self, Closed};
 use connection::Connection;
+use shared::ListenerGroup;
 
 pub use access::Access;
+pub use listener::{Endpoint, Listener, Protocol};
 pub use presence::is_missing;
 pub use shared::ListenState;
-pub use sockets::{Listener, Protocol, bind, bind_tcp};
+pub use sockets::{bind, bind_tcp};
 
-/// Takes queries on `listener` until [`ListenState::stop`] is cancelled.
+/// Takes queries on `listener` until its group in `shared` is closed.
 pub async fn serve(shared: Arc<ListenState>, listener: Listener) -> io::Result<()> {
-    let _unfinished = shared.unfinished.token();
+    let group = if listener.from_systemd { &shared.systemd } else { &shared.own };
+    let _task = group.tasks.token();
     if listener.protocol == Protocol::Udp {
-        return udp::serve(&shared, listener.socket.into()).await;
+        return udp::serve(&shared, listener, &group.closing).await;
     }
-    let tcp = TcpListener::from_std(listener.socket.into())?;
-    shared.stop.run_until_cancelled(accept(&shared, tcp, listener.protocol)).await.unwrap_or(Ok(()))
+    group.closing.run_until_cancelled(accept(&shared, listener, group)).await.unwrap_or(Ok(()))
 }
 
 async fn accept(
     shared: &Arc<ListenState>,
-    listener: TcpListener,
-    protocol: Protocol,
+    listener: Listener,
+    group: &ListenerGroup,
 ) -> io::Result<()> {
+    let (protocol, listener) = (listener.protocol, TcpListener::from_std(listener.socket.into())?);
     loop {
         let (tcp, addr) = shared.clients.accept(|| listener.accept()).await?;
         let allowed = shared.access.load().stream_client(addr).allowed;
@@ -51,8 +55,9 @@ async fn accept(
         }
         let table = if allowed { &shared.clients } else { &shared.strangers };
         if let Some(slot) = table.admit(addr.ip().to_canonical()) {
-            let connection = Arc::new(Connection { shared: shared.clone(), addr, slot });
-            shared.unfinished.spawn(async move {
+            let connection =
+                Arc::new(Connection { shared: shared.clone(), addr, slot, group: group.clone() });
+            group.tasks.spawn(async move {
                 connection.slot.run(serve_tcp(&connection, tcp, protocol)).await;
             });
         }

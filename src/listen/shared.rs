@@ -26,10 +26,10 @@ pub struct ListenState {
     pub strangers: Arc<Connections>,
     /// UDP replies that the kernel would not take.
     pub unsent: Arc<AtomicU64>,
-    /// Cancelled to stop taking queries.
-    pub stop: CancellationToken,
-    /// The listeners and connections that may still send a reply.
-    pub unfinished: TaskTracker,
+    /// The listeners whose sockets systemd passed, and all the others. A stop closes them at
+    /// different times.
+    pub systemd: ListenerGroup,
+    pub own: ListenerGroup,
     stranger_warnings: Throttle,
     unsent_warnings: Throttle,
 }
@@ -43,8 +43,8 @@ impl ListenState {
             clients: Connections::new("client", connections, connections.div_ceil(4)),
             strangers: Connections::new("stranger", STRANGER_CONNECTIONS, STRANGER_CONNECTIONS),
             unsent: Arc::default(),
-            stop: CancellationToken::new(),
-            unfinished: TaskTracker::new(),
+            systemd: ListenerGroup::default(),
+            own: ListenerGroup::default(),
             stranger_warnings: Throttle::default(),
             unsent_warnings: Throttle::default(),
         })
@@ -68,5 +68,26 @@ impl ListenState {
                  reached in `ip neigh`, or raise net.core.wmem_max"
             );
         }
+    }
+}
+
+/// Listeners that are closed together, and their connections.
+#[derive(Default, Clone)]
+pub struct ListenerGroup {
+    pub(super) closing: CancellationToken,
+    /// The listeners and connections that may still send a reply.
+    pub(super) tasks: TaskTracker,
+}
+
+impl ListenerGroup {
+    /// Stops taking queries. Those that were taken are still answered.
+    pub fn close(&self) {
+        self.closing.cancel();
+        self.tasks.close();
+    }
+
+    /// Waits until the group is closed and has sent its last reply.
+    pub async fn finished(&self) {
+        self.tasks.wait().await;
     }
 }

@@ -1,4 +1,5 @@
-//! Getting the listening sockets, from the kernel or from systemd.
+//! Getting the listening sockets, from the kernel, from systemd, or from the daemon that this one
+//! takes over from.
 
 use std::io;
 use std::net::{SocketAddr, TcpListener};
@@ -8,6 +9,7 @@ use nix::sys::socket::{setsockopt, sockopt};
 use socket2::{Domain, Socket, Type};
 use tracing::{info, warn};
 
+use super::listener::{Endpoint, Protocol};
 use crate::config::{self, Wanted};
 
 /// Room for a burst of some thousands of queries. Without privilege the kernel grants `rmem_max`.
@@ -19,35 +21,20 @@ const RECEIVE_BUFFER: usize = 2 << 20;
 const SEND_BUFFER: usize = 8 << 20;
 const BACKLOG: i32 = 4096;
 
-pub struct Listener {
-    pub protocol: Protocol,
-    pub addr: SocketAddr,
-    pub(super) socket: Socket,
-}
-
-#[derive(Debug, Clone, Copy, PartialEq, strum::Display)]
-#[strum(serialize_all = "lowercase")]
-pub enum Protocol {
-    Udp,
-    Tcp,
-    Tls,
-    Https,
-}
-
-/// The listeners of each worker thread.
+/// Opens every configured address. If `offered` has sockets for one, they are taken from there.
 ///
 /// Sockets that systemd passed take the place of `listen`, and of any encrypted listener on the
 /// same address.
-pub fn bind(server: &config::Server) -> anyhow::Result<Vec<Vec<Listener>>> {
+pub fn bind(server: &config::Server, offered: &mut Vec<Socket>) -> anyhow::Result<Vec<Endpoint>> {
     let inherited = inherit(server)?;
     let is_passed = |protocol, addr| {
-        inherited.iter().any(|listener| (listener.protocol, listener.addr) == (protocol, addr))
+        inherited.iter().any(|passed| (passed.protocol, passed.addr) == (protocol, addr))
     };
     let mut wanted = Vec::new();
     for &Wanted { at, required } in &server.listen {
         // TCP comes first. Its port is never shared, so a second daemon fails here.
         for protocol in [Protocol::Tcp, Protocol::Udp] {
-            if !inherited.iter().any(|listener| listener.protocol == protocol) {
+            if !inherited.iter().any(|passed| passed.protocol == protocol) {
                 wanted.push((protocol, at, required));
             } else if required && !is_passed(protocol, at) {
                 warn!("systemd's sockets replace `listen`, and lack {protocol}://{at}");
@@ -61,37 +48,42 @@ pub fn bind(server: &config::Server) -> anyhow::Result<Vec<Vec<Listener>>> {
         wanted.extend(unpassed.map(|&addr| (protocol, addr, true)));
     }
 
-    let mut workers: Vec<_> = (0..server.threads).map(|_| Vec::new()).collect();
-    for listener in &inherited {
-        for worker in &mut workers {
-            worker.push(Listener { socket: listener.socket.try_clone()?, ..*listener });
-        }
-    }
+    let mut endpoints = inherited;
     for (protocol, addr, required) in wanted {
-        match open(protocol, addr, server.threads) {
+        match open(protocol, addr, server.threads, offered) {
             Ok(sockets) => {
-                for (worker, socket) in workers.iter_mut().zip(sockets) {
-                    worker.push(Listener { protocol, addr, socket });
-                }
+                endpoints.push(Endpoint { protocol, addr, from_systemd: false, sockets })
             }
             Err(error) if required => return Err(bind_error(&error, protocol, addr)),
             Err(error) => info!(%addr, %protocol, %error, "not listening on an optional address"),
         }
     }
-    Ok(workers)
+    Ok(endpoints)
 }
 
 /// A TCP listener for something other than DNS.
-pub fn bind_tcp(addr: SocketAddr) -> anyhow::Result<TcpListener> {
-    let socket = listen_tcp(addr).map_err(|error| bind_error(&error, Protocol::Tcp, addr))?;
-    Ok(socket.into())
+pub fn bind_tcp(addr: SocketAddr, offered: &mut Vec<Socket>) -> anyhow::Result<TcpListener> {
+    let sockets = open(Protocol::Tcp, addr, 1, offered);
+    Ok(sockets.map_err(|error| bind_error(&error, Protocol::Tcp, addr))?.remove(0).into())
 }
 
-/// One socket for each of `count` workers.
-fn open(protocol: Protocol, addr: SocketAddr, count: usize) -> io::Result<Vec<Socket>> {
-    if protocol != Protocol::Udp {
-        let socket = listen_tcp(addr)?;
-        return (0..count).map(|_| socket.try_clone()).collect();
+/// At least one socket. A new UDP address gets `count`, one for each worker.
+fn open(
+    protocol: Protocol,
+    addr: SocketAddr,
+    count: usize,
+    offered: &mut Vec<Socket>,
+) -> io::Result<Vec<Socket>> {
+    let kind = if protocol == Protocol::Udp { Type::DGRAM } else { Type::STREAM };
+    let taken = Vec::from_iter(offered.extract_if(.., |socket| {
+        socket.r#type().is_ok_and(|its| its == kind)
+            && socket.local_addr().is_ok_and(|its| its.as_socket() == Some(addr))
+    }));
+    if !taken.is_empty() {
+        return Ok(taken);
+    }
+    if kind == Type::STREAM {
+        return Ok(vec![listen_tcp(addr)?]);
     }
     let bound = |index| {
         let socket = new_socket(addr, Type::DGRAM)?;
@@ -143,10 +135,10 @@ fn prepare_udp(socket: &Socket, addr: SocketAddr) -> io::Result<()> {
     Ok(())
 }
 
-fn inherit(server: &config::Server) -> anyhow::Result<Vec<Listener>> {
+fn inherit(server: &config::Server) -> anyhow::Result<Vec<Endpoint>> {
     let mut passed = listenfd::ListenFd::from_env();
     let count = passed.len();
-    let listener = |index| {
+    let endpoint = |index| {
         let socket = match (passed.take_udp_socket(index), passed.take_tcp_listener(index)) {
             (Ok(Some(udp)), _) => Socket::from(udp),
             (_, Ok(Some(tcp))) => Socket::from(tcp),
@@ -161,9 +153,9 @@ fn inherit(server: &config::Server) -> anyhow::Result<Vec<Listener>> {
             _ if server.listen_https.contains(&addr) => Protocol::Https,
             _ => Protocol::Tcp,
         };
-        Ok(Listener { protocol, addr, socket })
+        Ok(Endpoint { protocol, addr, from_systemd: true, sockets: vec![socket] })
     };
-    (0..count).map(listener).collect()
+    (0..count).map(endpoint).collect()
 }
 
 fn bind_error(error: &io::Error, protocol: Protocol, addr: SocketAddr) -> anyhow::Error {

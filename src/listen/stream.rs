@@ -29,13 +29,14 @@ pub async fn serve(
     let (mut input, mut output) = (Vec::new(), Vec::new());
     let mut waiting = FuturesUnordered::new();
     let mut closing = pin!(connection.closing());
-    let mut reading = true;
+    let (mut reading, mut has_asked) = (true, false);
     loop {
         let (client, now) = (connection.client(), shared.resolver.clock.now());
         let (mut unread, mut busy) = (input.as_slice(), None);
         while output.len() < FLUSH_LEN
             && let Some(query) = take_frame(&mut unread)
         {
+            has_asked = true;
             busy.get_or_insert_with(|| slot.busy());
             let client = Client { may_wait: waiting.len() < MAX_WAITING, ..client };
             if let Some(waiter) =
@@ -67,7 +68,8 @@ pub async fn serve(
         input.reserve(READ_LEN);
         tokio::select! {
             biased;
-            () = &mut closing, if reading => reading = false,
+            // A client asks again if a connection that it has used is closed, but not a new one.
+            () = &mut closing, if reading && has_asked => reading = false,
             Some(reply) = waiting.next() => put_frame(&mut output, |out| out.extend(reply)),
             read = stream.read_buf(&mut input), if reading => reading = read.ok()? > 0,
         }

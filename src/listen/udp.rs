@@ -8,7 +8,11 @@ use std::pin::pin;
 
 use futures_util::stream::FuturesUnordered;
 use futures_util::{FutureExt, StreamExt};
+use tokio::io::unix::{AsyncFd, AsyncFdReadyGuard};
+use tokio::sync::Notify;
+use tokio_util::sync::CancellationToken;
 
+use super::listener::Listener;
 use super::shared::ListenState;
 use crate::answer::Waiter;
 use crate::base::accept::is_fatal;
@@ -18,51 +22,84 @@ use crate::base::sys::{self, BATCH, Batch, Peer};
 const FLUSH_LEN: usize = 32 << 10;
 /// A quiet socket is read with this small batch, since setting up a whole one delays the query.
 const SMALL_BATCH: usize = 2;
+/// A batch of this many queries shows that the socket could use another reader.
+const BUSY_BATCH: usize = 16;
 
-/// Ends once the daemon is stopping and every query that was taken has its reply.
-pub async fn serve(shared: &ListenState, socket: UdpSocket) -> io::Result<()> {
-    let socket = sys::readable(socket)?;
-    let (mut batch, mut limit) = (Batch::new(), SMALL_BATCH);
-    let mut outbox =
-        Outbox { shared, socket: socket.get_ref(), bytes: Vec::new(), replies: Vec::new() };
+/// Ends once `closing` is cancelled and every query that was taken has its reply.
+pub async fn serve(
+    shared: &ListenState,
+    listener: Listener,
+    closing: &CancellationToken,
+) -> io::Result<()> {
+    let Listener { socket, is_backup, busy, .. } = listener;
+    let (registered, unregistered);
+    let (socket, readiness) = if is_backup {
+        unregistered = UdpSocket::from(socket);
+        (&unregistered, None)
+    } else {
+        registered = sys::readable(socket.into())?;
+        (registered.get_ref(), Some(&registered))
+    };
+    let (mut batch, mut count) = (Batch::new(), 0);
+    let mut outbox = Outbox { shared, socket, bytes: Vec::new(), replies: Vec::new() };
     let mut waiting = FuturesUnordered::new();
-    let mut stop = pin!(shared.stop.cancelled());
-    // On a socket that is always readable, the `select` would never reach its `stop` branch.
-    while limit == SMALL_BATCH || !shared.stop.is_cancelled() {
-        let mut ready = tokio::select! {
+    let mut closed = pin!(closing.cancelled());
+    // On a socket that is always readable, the `select` would never reach its last branch.
+    while count < SMALL_BATCH || !closing.is_cancelled() {
+        let ready = tokio::select! {
             biased;
             Some(first) = waiting.next(), if !waiting.is_empty() => {
                 let others = std::iter::from_fn(|| waiting.next().now_or_never()?);
                 outbox.send_all(std::iter::once(first).chain(others));
                 continue;
             }
-            ready = socket.readable() => ready?,
-            () = &mut stop => break,
+            ready = until_readable(readiness, &busy, count) => ready?,
+            () = &mut closed => break,
         };
-        // A socket that was shut down is ready for ever, so this loop would spin.
-        if ready.ready().is_read_closed() {
-            return Err(io::Error::other("its socket was shut down"));
-        }
-        let count = match batch.receive(socket.get_ref(), limit) {
+        let limit = if count < SMALL_BATCH && !is_backup { SMALL_BATCH } else { BATCH };
+        count = match batch.receive(socket, limit) {
             Ok(count) => count,
             Err(error) if is_fatal(&error) => return Err(error),
             Err(_) => 0,
         };
+        if count >= BUSY_BATCH {
+            busy.notify_one();
+        }
         answer(&batch, count, &mut outbox, |peer, waiter| {
             waiting.push(waiter.reply().map(move |reply| (peer, reply)));
         });
-        if count < limit {
+        if let Some(mut ready) = ready.filter(|_| count < limit) {
             ready.clear_ready();
-        } else if count == BATCH {
+        } else if count >= BUSY_BATCH {
             // Refreshes and connections run on this thread too, and need their turn.
             tokio::task::yield_now().await;
         }
-        limit = if count < SMALL_BATCH { SMALL_BATCH } else { BATCH };
     }
     while let Some(reply) = waiting.next().await {
         outbox.send_all([reply]);
     }
     Ok(())
+}
+
+/// A backup has no `readiness`. It goes on for as long as it gets large batches, and then waits
+/// until another reader of the socket gets one.
+async fn until_readable<'a>(
+    readiness: Option<&'a AsyncFd<UdpSocket>>,
+    busy: &Notify,
+    last_count: usize,
+) -> io::Result<Option<AsyncFdReadyGuard<'a, UdpSocket>>> {
+    let Some(readiness) = readiness else {
+        if last_count < BUSY_BATCH {
+            busy.notified().await;
+        }
+        return Ok(None);
+    };
+    let ready = readiness.readable().await?;
+    // A socket that was shut down is ready for ever, so the loop would spin.
+    if ready.ready().is_read_closed() {
+        return Err(io::Error::other("its socket was shut down"));
+    }
+    Ok(Some(ready))
 }
 
 fn answer(
