@@ -33,69 +33,39 @@ impl Admin {
         {
             for (state, live) in [("live", true), ("broken", false)] {
                 let count = summary.services.iter().filter(|watch| watch.live == live).count();
-                scope.with("state", state).gauge(
-                    "watches",
-                    "Services being watched.",
-                    count as f64,
-                );
+                let help = "Services being watched.";
+                scope.with("state", state).gauge("watches", help, count as f64);
             }
             let oldest =
                 summary.services.iter().filter_map(|watch| watch.since_proof).fold(0.0, f64::max);
-            scope.gauge(
-                "watch_proof_age_seconds",
-                "The longest time since a watch's last proof.",
-                oldest,
-            );
-            scope.tally(
-                "watch_events_total",
-                "Changes, differences and errors that watches saw.",
-                "event",
-                &watches.counts,
-            );
+            let help = "The longest time since a watch's last proof.";
+            scope.gauge("watch_proof_age_seconds", help, oldest);
+            let help = "Changes, differences and errors that watches saw.";
+            scope.tally("watch_events_total", help, "event", &watches.counts);
         }
         if let Some(prober) = self.discovery.prober(zone) {
             scope.tally("probes_total", "Connects to members.", "result", &prober.results);
-            scope.gauge(
-                "dead_members",
-                "Members that fail their probes.",
-                prober.dead_members().len() as f64,
-            );
+            let help = "Members that fail their probes.";
+            scope.gauge("dead_members", help, prober.dead_members().len() as f64);
         }
     }
 
     fn process(&self, scope: &mut Scope<'_>) {
         let (resolver, now) = (&self.resolver, self.resolver.clock.now());
-        scope.with("version", env!("CARGO_PKG_VERSION")).gauge(
-            "build_info",
-            "The running version.",
-            1.0,
-        );
+        let help = "The running version.";
+        scope.with("version", env!("CARGO_PKG_VERSION")).gauge("build_info", help, 1.0);
         scope.gauge("uptime_seconds", "Time since start.", now.since(self.started).as_secs_f64());
-        scope.tally(
-            "unresolved_queries_total",
-            "Queries dealt with outside any zone.",
-            "reason",
-            &resolver.unresolved,
-        );
-        scope.gauge(
-            "vetoed_addresses",
-            "Addresses under a veto.",
-            resolver.vetoes.list(now).len() as f64,
-        );
-        scope.counter(
-            "unsent_replies_total",
-            "UDP replies the kernel would not take.",
-            self.unsent.load(Relaxed),
-        );
+        let help = "Queries dealt with outside any zone.";
+        scope.tally("unresolved_queries_total", help, "reason", &resolver.unresolved);
+        let help = "Addresses under a veto.";
+        scope.gauge("vetoed_addresses", help, resolver.vetoes.list(now).len() as f64);
+        let help = "UDP replies the kernel would not take.";
+        scope.counter("unsent_replies_total", help, self.unsent.load(Relaxed));
         for connections in &self.connections {
             let mut scope = scope.with("kind", connections.kind);
             scope.gauge("connections", "Open connections.", connections.count() as f64);
-            scope.tally(
-                "connections_closed_total",
-                "Connections ended or refused by a limit.",
-                "reason",
-                &connections.closed,
-            );
+            let help = "Connections ended or refused by a limit.";
+            scope.tally("connections_closed_total", help, "reason", &connections.closed);
         }
         for (name, help, ok, failed) in [
             (
@@ -110,11 +80,8 @@ impl Admin {
             scope.with("result", "failed").counter(name, help, self.events.get(failed));
         }
         let dropped = self.events.get(Event::LogLineDropped);
-        scope.counter(
-            "log_lines_dropped_total",
-            "Log lines lost to the rate limit or a blocked stderr.",
-            dropped,
-        );
+        let help = "Log lines lost to the rate limit or a blocked stderr.";
+        scope.counter("log_lines_dropped_total", help, dropped);
     }
 }
 
@@ -127,18 +94,11 @@ fn queries(scope: &mut Scope<'_>, zone: &Zone) {
     let at_once = stats.outcomes.total().saturating_sub(latency.count);
     latency.buckets.iter_mut().for_each(|(_, count)| *count += at_once);
     latency.count += at_once;
-    scope.histogram(
-        "client_latency_seconds",
-        "How long clients waited; 0 if answered at once.",
-        latency,
-    );
+    let help = "How long clients waited; 0 if answered at once.";
+    scope.histogram("client_latency_seconds", help, latency);
     scope.tally("queries_total", "Queries, by how they ended.", "outcome", &stats.outcomes);
-    scope.tally(
-        "stale_answers_total",
-        "Stale answers, in the zone of their first stale link.",
-        "reason",
-        &stats.stale,
-    );
+    let help = "Stale answers, in the zone of their first stale link.";
+    scope.tally("stale_answers_total", help, "reason", &stats.stale);
     scope.histogram("stale_age_seconds", "The age of stale answers.", stats.stale_age.read());
     scope.gauge("waiting_clients", "Clients waiting for upstream.", zone.waiting_clients() as f64);
     scope.tally("shed_total", "Work that a limit turned away.", "limit", &stats.shed);
@@ -146,56 +106,33 @@ fn queries(scope: &mut Scope<'_>, zone: &Zone) {
 
 fn upstream(scope: &mut Scope<'_>, zone: &Zone) {
     let stats = &zone.refresher.stats;
-    scope.tally(
-        "refreshes_total",
-        "Refreshes started, prefetches among them.",
-        "cause",
-        &stats.refreshes,
-    );
-    scope.tally(
-        "refresh_failures_total",
-        "Refreshes that brought nothing new.",
-        "reason",
-        &stats.failures,
-    );
+    let help = "Refreshes started, prefetches among them.";
+    scope.tally("refreshes_total", help, "cause", &stats.refreshes);
+    let help = "Refreshes that brought nothing new.";
+    scope.tally("refresh_failures_total", help, "reason", &stats.failures);
     scope.gauge("refreshes_in_flight", "Refreshes under way.", zone.refresher.in_flight() as f64);
-    scope.histogram(
-        "upstream_latency_seconds",
-        "How long answered refreshes took.",
-        stats.upstream_latency.read(),
-    );
+    let help = "How long answered refreshes took.";
+    scope.histogram("upstream_latency_seconds", help, stats.upstream_latency.read());
     let timeout = zone.refresher.context.load().client_timeout();
     scope.gauge("client_timeout_seconds", "The client timeout in force.", timeout.as_secs_f64());
     for server in upstreams(zone) {
         let mut scope = scope.with("upstream", &server.address);
-        scope.gauge(
-            "upstream_up",
-            "0 while the upstream answers nothing at all.",
-            f64::from(server.up),
-        );
+        let help = "0 while the upstream answers nothing at all.";
+        scope.gauge("upstream_up", help, f64::from(server.up));
         if let Some(millis) = server.latency_ms {
-            scope.gauge(
-                "upstream_round_trip_seconds",
-                "The upstream's smoothed round trip.",
-                millis / 1e3,
-            );
+            let help = "The upstream's smoothed round trip.";
+            scope.gauge("upstream_round_trip_seconds", help, millis / 1e3);
         }
     }
 }
 
 fn cache(scope: &mut Scope<'_>, zone: &Zone) {
     let usage = zone.store.usage();
-    scope.gauge(
-        "cache_entries",
-        "Entries cached; those of one name count as one.",
-        usage.names as f64,
-    );
+    let help = "Entries cached; those of one name count as one.";
+    scope.gauge("cache_entries", help, usage.names as f64);
     scope.gauge("cache_bytes", "Memory that the entries take.", usage.bytes as f64);
-    scope.gauge(
-        "cache_capacity_bytes",
-        "The zone's share of cache-size.",
-        zone.store.capacity() as f64,
-    );
+    let help = "The zone's share of cache-size.";
+    scope.gauge("cache_capacity_bytes", help, zone.store.capacity() as f64);
     scope.counter("cache_evictions_total", "Names evicted to make room.", usage.evictions);
 }
 
