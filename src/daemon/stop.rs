@@ -3,9 +3,11 @@
 //! Apart from the save, a stop takes at most the two timeouts here and the log's, which together
 //! are under a second.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use sd_notify::NotifyState;
+use tokio::task::spawn_blocking;
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 use tracing::{info, warn};
@@ -41,14 +43,17 @@ impl Daemon {
     ///
     /// The process does not exit by itself. Its supervisor would start it again, and it would take
     /// the sockets back.
-    pub async fn retire(&self, stop: &CancellationToken) {
+    pub async fn retire(self: &Arc<Self>, stop: &CancellationToken) {
         *self.phase.lock() = Phase::Replaced;
         info!("another daemon has taken over; this one is idle until it is stopped");
-        if stop.run_until_cancelled(self.close_listeners()).await.is_some()
-            && let Err(error) = self.remove_zones()
-        {
-            warn!("cannot free the cache: {error:#}");
-        }
+        let wind_down = async {
+            self.close_listeners().await;
+            let daemon = self.clone();
+            if let Ok(Err(error)) = spawn_blocking(move || daemon.remove_zones()).await {
+                warn!("cannot free the cache: {error:#}");
+            }
+        };
+        stop.run_until_cancelled(wind_down).await;
         stop.cancelled().await;
     }
 
