@@ -25,6 +25,8 @@ pub struct Host {
     pub resolv_conf: io::Result<String>,
     /// The text of [`RESOLVED_UPSTREAMS`].
     pub resolved_upstreams: io::Result<String>,
+    /// Reads a `resolv-file`.
+    pub read: fn(&Path) -> io::Result<String>,
     /// holdfast's own folder in the runtime directory.
     pub runtime_folder: PathBuf,
 }
@@ -46,6 +48,7 @@ impl Host {
             interfaces: interfaces.map(Interface::from).collect(),
             resolv_conf: text::read(Path::new(RESOLV_CONF)),
             resolved_upstreams: text::read(Path::new(RESOLVED_UPSTREAMS)),
+            read: text::read,
             runtime_folder: runtime_folder(),
         }
     }
@@ -113,6 +116,7 @@ impl Default for Host {
             interfaces: Vec::new(),
             resolv_conf: Ok(String::new()),
             resolved_upstreams: Ok(String::new()),
+            read: |_| Err(io::ErrorKind::NotFound.into()),
             runtime_folder: SYSTEM_RUNTIME_FOLDER.into(),
         }
     }

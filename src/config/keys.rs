@@ -1,19 +1,23 @@
 //! The tables of all keys. A row says how its key is read and printed, and the same rows give the
 //! suggestions for a misspelt key.
 
+use std::collections::HashSet;
 use std::path::Path;
 use std::time::Duration;
 
 use bytesize::{KIB, TIB};
+use hickory_proto::rr::Name;
 use tracing::Level;
 
 use super::address::{self, DNS_PORT, HTTPS_PORT, TLS_PORT};
 use super::error::expected;
+use super::local::LocalZone;
 use super::settings::{ClientTimeout, LogFormat, Policy, Probe, Server, Wanted, Zone};
 use super::units::{self, show_duration, show_size};
 use super::upstream::{self, MAX_UPSTREAMS, Upstream};
-use super::value::{self, Value};
+use super::value::{self, MAX_ITEMS, Value};
 use super::watch::{self, WATCH_TOKEN_FILE};
+use super::{lines, zone_name};
 
 /// A key that sets part of a `T`. Keys are applied in the order of their table.
 pub struct Key<T> {
@@ -40,6 +44,12 @@ pub struct Spec {
 pub const ZONE: &str = "zone";
 pub const NAME: &str = "name";
 pub const UPSTREAMS: &str = "upstreams";
+pub const RECORDS: &str = "records";
+pub const FILE: &str = "file";
+pub const HOSTS_FILE: &str = "hosts-file";
+pub const LOCAL_RECORDS: &str = "local-records";
+pub const LOCAL_DOMAINS: &str = "local-domains";
+pub const RESOLV_FILE: &str = "resolv-file";
 pub const LISTEN: &str = "listen";
 pub const LISTEN_TLS: &str = "listen-tls";
 pub const LISTEN_HTTPS: &str = "listen-https";
@@ -94,6 +104,18 @@ pub static SERVER_KEYS: &[Key<Server>] = &[
     Key::new(MAX_UDP_SIZE,
         |s, v| set(&mut s.max_udp_size, v.number(512..=u16::MAX)?),
         |s| Some(i64::from(s.max_udp_size).into())),
+    Key::new(HOSTS_FILE,
+        |s, v| set(&mut s.local.hosts_files, v.list(Value::path)?),
+        |s| list(s.local.hosts_files.iter().filter_map(|file| path(file)))),
+    Key::new(LOCAL_RECORDS,
+        |s, v| set(&mut s.local.records, lines::read(v)?),
+        |s| list(s.local.records.iter().map(|line| line.text.as_str()))),
+    Key::new(LOCAL_DOMAINS,
+        |s, v| set(&mut s.local.domains, local_domains(v)?),
+        |s| list(s.local.domains.iter().map(zone_name::show))),
+    Key::new(RESOLV_FILE,
+        |s, v| set(&mut s.resolv_file, Some(v.path()?)),
+        |s| path(s.resolv_file.as_ref()?)),
     Key::new("state-file",
         |s, v| set(&mut s.state_file, Some(v.path()?)),
         |s| path(s.state_file.as_ref()?)),
@@ -141,6 +163,17 @@ pub static ZONE_KEYS: &[Key<Zone>] = &[
     Key::new("probe-ports",
         |z, v| set(&mut z.probe_ports, v.list(|item| item.number(1..=u16::MAX))?),
         |z| list(z.probe_ports.iter().map(|&port| i64::from(port)))),
+];
+
+/// A zone that has one of these is answered by holdfast itself.
+#[rustfmt::skip]
+pub static LOCAL_ZONE_KEYS: &[Key<LocalZone>] = &[
+    Key::new(RECORDS,
+        |z, v| set(&mut z.records, lines::read(v)?),
+        |z| z.file.is_none().then(|| Vec::from_iter(z.records.iter().map(|l| &*l.text)).into())),
+    Key::new(FILE,
+        |z, v| set(&mut z.file, Some(v.path()?)),
+        |z| path(z.file.as_ref()?)),
 ];
 
 #[rustfmt::skip]
@@ -202,11 +235,10 @@ pub enum Scope {
 impl Scope {
     pub fn keys(self) -> impl Iterator<Item = Spec> {
         let (first, own): (_, Vec<_>) = match self {
-            Self::Top => (ZONE, SERVER_KEYS.iter().map(|key| key.spec).collect()),
-            Self::Zone => (NAME, ZONE_KEYS.iter().map(|key| key.spec).collect()),
+            Self::Top => (ZONE, specs(SERVER_KEYS).collect()),
+            Self::Zone => (NAME, specs(ZONE_KEYS).chain(specs(LOCAL_ZONE_KEYS)).collect()),
         };
-        let policy = POLICY_KEYS.iter().map(|key| key.spec);
-        [Spec::new(first)].into_iter().chain(own).chain(policy)
+        [Spec::new(first)].into_iter().chain(own).chain(specs(POLICY_KEYS))
     }
 
     pub fn find(self, spelling: &str) -> Option<Spec> {
@@ -257,6 +289,15 @@ const LOG_FORMATS: &[(&str, LogFormat)] = &[("text", LogFormat::Text), ("json", 
 const PROBES: &[(&str, Probe)] =
     &[("off", Probe::Off), ("stale", Probe::Stale), ("always", Probe::Always)];
 
+/// The zones that a list of domains and networks stands for.
+pub fn zone_names(value: Value<'_>) -> Result<Vec<Name>, String> {
+    Ok(value.list(|item| zone_name::parse(&item.text()?))?.concat())
+}
+
+fn specs<T>(keys: &[Key<T>]) -> impl Iterator<Item = Spec> {
+    keys.iter().map(|key| key.spec)
+}
+
 fn set<T>(field: &mut T, value: T) -> Result<(), String> {
     *field = value;
     Ok(())
@@ -267,6 +308,16 @@ fn upstreams(value: Value<'_>) -> Result<Vec<Upstream>, String> {
     match upstreams.len() {
         ..=MAX_UPSTREAMS => not_empty(upstreams),
         count => Err(format!("expected at most {MAX_UPSTREAMS} upstreams, found {count}")),
+    }
+}
+
+fn local_domains(value: Value<'_>) -> Result<Vec<Name>, String> {
+    let mut domains = zone_names(value)?;
+    let mut seen = HashSet::new();
+    domains.retain(|domain| seen.insert(domain.clone()));
+    match domains.len() {
+        ..=MAX_ITEMS => Ok(domains),
+        count => Err(format!("expected at most {MAX_ITEMS} domains, found {count}")),
     }
 }
 

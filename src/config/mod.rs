@@ -10,6 +10,8 @@ pub mod document;
 pub mod error;
 mod host;
 pub mod keys;
+mod lines;
+mod local;
 mod nameservers;
 pub mod print;
 mod settings;
@@ -25,6 +27,7 @@ pub mod value;
 mod warnings;
 mod watch;
 pub mod zone_name;
+mod zones;
 
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};

@@ -4,7 +4,7 @@ use std::fmt;
 
 use hickory_proto::rr::Name;
 
-use super::keys::{Key, NAME, POLICY_KEYS, SERVER_KEYS, ZONE_KEYS};
+use super::keys::{Key, LOCAL_ZONE_KEYS, NAME, POLICY_KEYS, SERVER_KEYS, ZONE_KEYS};
 use super::settings::{Config, Zone};
 use super::zone_name;
 
@@ -15,6 +15,10 @@ impl fmt::Display for Config {
             f.write_str(&zone_heading(zones.iter().map(|zone| &zone.name)))?;
             write_keys(f, ZONE_KEYS, &zones[0])?;
             write_keys(f, POLICY_KEYS, &zones[0].policy)?;
+        }
+        for zone in &self.local_zones {
+            f.write_str(&zone_heading([&zone.name].into_iter()))?;
+            write_keys(f, LOCAL_ZONE_KEYS, zone)?;
         }
         Ok(())
     }

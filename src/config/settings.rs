@@ -7,6 +7,7 @@ use std::time::Duration;
 use hickory_proto::rr::Name;
 use ipnet::IpNet;
 
+use super::local::{Local, LocalZone};
 use super::upstream::{Protocol, Upstream};
 use super::watch::Watch;
 
@@ -14,10 +15,19 @@ use super::watch::Watch;
 #[derive(Debug, Clone)]
 pub struct Config {
     pub server: Server,
-    /// Every zone in force, the implied `consul` and `.` included.
+    /// Every zone that is forwarded, the implied `consul` and `.` included.
     pub zones: Vec<Zone>,
+    pub local_zones: Vec<LocalZone>,
     /// What start-up and `holdfast check` should say about settings that are valid but surprising.
     pub warnings: Vec<String>,
+}
+
+impl Config {
+    /// The names of all zones, forwarded or local.
+    pub fn zone_names(&self) -> impl Iterator<Item = &Name> {
+        let local = self.local_zones.iter().map(|zone| &zone.name);
+        self.zones.iter().map(|zone| &zone.name).chain(local)
+    }
 }
 
 /// The server keys.
@@ -33,6 +43,9 @@ pub struct Server {
     /// In bytes.
     pub cache_size: u64,
     pub max_udp_size: u16,
+    pub local: Local,
+    /// Where the nameservers of the implied zone `.` are listed, if not in the system's files.
+    pub resolv_file: Option<PathBuf>,
     pub state_file: Option<PathBuf>,
     pub control_socket: Wanted<PathBuf>,
     pub metrics_listen: Option<SocketAddr>,
@@ -79,7 +92,7 @@ pub enum LogFormat {
     Json,
 }
 
-/// One `[[zone]]`.
+/// A `[[zone]]` that is forwarded to upstreams.
 #[derive(Debug, Clone, PartialEq)]
 pub struct Zone {
     /// Lower case and fully qualified.

@@ -3,6 +3,7 @@
 
 use std::path::PathBuf;
 
+use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
 use super::document::Source;
@@ -22,7 +23,7 @@ struct Setting<'a> {
     spec: Spec,
     spelling: String,
     offset: usize,
-    toml: &'a DeValue<'a>,
+    toml: &'a Spanned<DeValue<'a>>,
 }
 
 impl<'a> Table<'a> {
@@ -38,16 +39,21 @@ impl<'a> Table<'a> {
             Some(table) => Self::new(self.source, table, Scope::Zone, Some(offset)),
             None => Err(self.error(ZONE, "expected [[zone]], then name and upstreams below it")),
         };
-        match setting.toml.as_array() {
+        match setting.toml.get_ref().as_array() {
             Some(items) => {
                 items.iter().map(|item| zone(item.get_ref(), item.span().start)).collect()
             }
-            None => Ok(vec![zone(setting.toml, setting.offset)?]),
+            None => Ok(vec![zone(setting.toml.get_ref(), setting.offset)?]),
         }
     }
 
     pub fn has(&self, key: &str) -> bool {
         self.setting(key).is_some()
+    }
+
+    /// The keys that are given, in the order of the file.
+    pub fn keys(&self) -> impl Iterator<Item = &'static str> {
+        self.settings.iter().map(|setting| setting.spec.name)
     }
 
     /// Reads the value of `key`, if it is given.
@@ -86,12 +92,12 @@ impl<'a> Table<'a> {
         let mut table = Self { source, offset, settings: Vec::new() };
         let mut pairs: Vec<_> = toml.iter().collect();
         pairs.sort_by_key(|(key, _)| key.span().start);
-        for (key, value) in pairs {
+        for (key, toml) in pairs {
             let (spelling, offset) = (spelling(key.get_ref()), key.span().start);
-            let toml = value.get_ref();
             let error = |reason| table.error_at(Some(offset), key.get_ref(), reason);
-            let spec =
-                scope.find(&spelling).ok_or_else(|| error(unknown(&spelling, toml, scope)))?;
+            let spec = scope
+                .find(&spelling)
+                .ok_or_else(|| error(unknown(&spelling, toml.get_ref(), scope)))?;
             if let Some(first) = table.setting(spec.name) {
                 let location = source.location(Some(first.offset));
                 return Err(error(format!("already set, as {} at {location}", first.spelling)));
@@ -122,7 +128,7 @@ pub fn path_in_broken_file(source: &Source<'_>, key: &str) -> Option<PathBuf> {
     [source.text.as_str()].into_iter().chain(top_lines).find_map(|text| {
         let table = DeTable::parse(text).ok()?.into_inner();
         let (_, toml) = table.iter().find(|(name, _)| spelling(name.get_ref()) == key)?;
-        Value { key, toml: toml.get_ref(), source }.path().ok()
+        Value { key, toml, source }.path().ok()
     })
 }
 

@@ -7,6 +7,7 @@ use std::path::PathBuf;
 use std::str::FromStr;
 use std::time::Duration;
 
+use toml::Spanned;
 use toml::de::DeValue;
 
 use super::document::Source;
@@ -14,21 +15,21 @@ use super::error::expected;
 use super::{address, units};
 
 /// The most items in one list.
-const MAX_ITEMS: usize = 4096;
+pub const MAX_ITEMS: usize = 4096;
 
 /// A value in its file. An `Err` is the reason, to which the caller adds the line and the key.
 #[derive(Clone, Copy)]
 pub struct Value<'a> {
     /// The key as it was written, in lower case and with hyphens.
     pub key: &'a str,
-    pub toml: &'a DeValue<'a>,
+    pub toml: &'a Spanned<DeValue<'a>>,
     pub source: &'a Source<'a>,
 }
 
 impl Value<'_> {
     /// Any single value as text, so that quoting a number or a boolean changes nothing.
     pub fn text(self) -> Result<String, String> {
-        match self.toml {
+        match self.toml.get_ref() {
             DeValue::String(text) if text.contains(char::REPLACEMENT_CHARACTER) => {
                 Err("the value is not valid UTF-8: save the file as UTF-8".to_owned())
             }
@@ -49,16 +50,13 @@ impl Value<'_> {
         self,
         read: impl Fn(Self) -> Result<T, String>,
     ) -> Result<Vec<T>, String> {
-        let Some(items) = self.toml.as_array() else {
+        let Some(items) = self.toml.get_ref().as_array() else {
             return Ok(vec![read(self)?]);
         };
         if items.len() > MAX_ITEMS {
             return Err(format!("expected at most {MAX_ITEMS} items"));
         }
-        let items = items.iter().map(|item| {
-            let toml = item.get_ref();
-            read(Self { toml, ..self })
-        });
+        let items = items.iter().map(|toml| read(Self { toml, ..self }));
         items.collect::<Result<_, _>>().map(without_repeats)
     }
 
@@ -114,7 +112,7 @@ impl Value<'_> {
 
     pub fn path(self) -> Result<PathBuf, String> {
         let text = self.text()?;
-        if !self.toml.is_str() || text.is_empty() || text.contains(char::is_control) {
+        if !self.toml.get_ref().is_str() || text.is_empty() || text.contains(char::is_control) {
             return Err(expected("a path (to have none, leave the key out)", &text));
         }
         if text.starts_with(['~', '$']) {

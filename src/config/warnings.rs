@@ -1,15 +1,20 @@
 //! Settings that are valid, but unlikely to do what their author hoped.
 
 use std::net::{IpAddr, SocketAddr};
+use std::path::Path;
 use std::time::Duration;
 
+use hickory_proto::rr::Name;
+
+use super::address::CONSUL_DNS_PORT;
 use super::host::RESOLV_CONF;
-use super::settings::{Probe, Server, Zone, ZoneTls};
+use super::settings::{Config, Probe, Server, Zone, ZoneTls};
 use super::units::show_duration;
 use super::watch::Watch;
 use super::zone_name;
 
-pub fn about(server: &Server, zones: &[Zone]) -> Vec<String> {
+pub fn about(config: &Config) -> Vec<String> {
+    let Config { server, zones, .. } = config;
     let listeners = server.listeners();
     let mut warnings: Vec<_> = listeners.filter_map(|addr| about_listener(addr, server)).collect();
     if server.identity.is_some() && server.listen_tls.is_empty() && server.listen_https.is_empty() {
@@ -19,13 +24,32 @@ pub fn about(server: &Server, zones: &[Zone]) -> Vec<String> {
         let name = zone_name::show(&zone.name);
         warnings.extend(about_zone(zone).iter().map(|warning| format!("zone {name}: {warning}")));
     }
-    if !zones.iter().any(|zone| zone.name.is_root()) {
+    if consul_goes_to_default(config) {
+        warnings.push(
+            "no zone serves consul, so .consul names go to the upstreams of \".\"; add a [[zone]] \
+             with name = \"consul\" or, if Consul is not used, set local-domains = [\"consul\"]"
+                .to_owned(),
+        );
+    }
+    if !config.zone_names().chain(&server.local.domains).any(Name::is_root) {
+        let file = server.resolv_file.as_deref().unwrap_or(Path::new(RESOLV_CONF)).display();
         warnings.push(format!(
-            "{RESOLV_CONF} has no nameserver other than this resolver, so names outside the \
+            "{file} has no nameserver other than this resolver, so names outside the \
              zones get REFUSED; to answer them, add a [[zone]] with name = \".\""
         ));
     }
     warnings
+}
+
+/// The first `[[zone]]` in a file ends the implied `consul`, which is easy to overlook.
+fn consul_goes_to_default(config: &Config) -> bool {
+    let Some(default) = config.zones.iter().find(|zone| zone.name.is_root()) else {
+        return false;
+    };
+    let default_is_consul = default.policy.discovery
+        || default.upstreams.iter().any(|upstream| upstream.addr.port() == CONSUL_DNS_PORT);
+    let mut served = config.zone_names().chain(&config.server.local.domains);
+    !default_is_consul && !served.any(zone_name::is_consul)
 }
 
 fn about_listener(addr: SocketAddr, server: &Server) -> Option<String> {

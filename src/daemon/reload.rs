@@ -46,7 +46,12 @@ impl Daemon {
     /// Removes every zone, which frees the cache and ends all watches, probes and refreshes.
     pub fn remove_zones(&self) -> anyhow::Result<()> {
         let running = self.started_with.lock();
-        let config = Config { server: running.clone(), zones: Vec::new(), warnings: Vec::new() };
+        let config = Config {
+            server: running.clone(),
+            zones: Vec::new(),
+            local_zones: Vec::new(),
+            warnings: Vec::new(),
+        };
         let registries = Discovery::registries(&config)?;
         self.resolver.configure(&config, &self.network)?;
         self.discovery.configure(&self.resolver.routes(), registries, &self.probes);

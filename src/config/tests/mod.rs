@@ -3,6 +3,7 @@
 mod credentials;
 mod errors;
 mod files;
+mod local;
 mod nameservers;
 mod settings;
 mod spellings;

@@ -95,7 +95,7 @@ fn settings_that_will_surprise_are_warned_of() {
         (&zone_with("replica-grace = 50"), "zone a: replica-grace is 50s"),
         (&zone_with(token), "zone a: the token goes to http://10.0.0.9:8500 in plain text"),
     ] {
-        let warnings = config(text).warnings;
+        let warnings = config(&format!("local-domains = 'consul'\n{text}")).warnings;
         assert!(matches!(&warnings[..], [only] if only.starts_with(warning)), "{warnings:?}");
     }
 }
@@ -131,7 +131,8 @@ fn the_kubernetes_example_sends_cluster_and_reverse_names_to_kube_dns() {
         ".: 192.0.2.53:53",
     ];
     assert_eq!(routes(&example), expected);
-    assert!(example.zones[0].policy.discovery && example.warnings.is_empty());
+    assert!(example.zones[0].policy.discovery);
+    assert!(example.warnings.iter().all(|warning| warning.starts_with("no zone serves consul")));
 }
 
 /// In the examples, a setting that is commented out has no space after its `#`.
