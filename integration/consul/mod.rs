@@ -1,5 +1,6 @@
 //! In front of Consul.
 
+mod empty;
 mod members;
 mod probes;
 mod recorded;
@@ -7,4 +8,5 @@ mod watch;
 
 use crate::support::Test;
 
-pub const MODULES: &[&[Test]] = &[watch::TESTS, members::TESTS, probes::TESTS, recorded::TESTS];
+pub const MODULES: &[&[Test]] =
+    &[watch::TESTS, empty::TESTS, members::TESTS, probes::TESTS, recorded::TESTS];

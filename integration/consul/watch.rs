@@ -11,6 +11,7 @@ agent_tests![
     a_watch_that_falls_silent_loses_its_lease,
     changes_to_members_reach_clients,
     a_service_appears_after_nxdomain,
+    a_tagged_ipv6_address_agrees_with_aaaa,
     hits_cost_the_agent_nothing,
     https_uses_the_tls_keys_of_the_zone,
     the_token_is_sent_and_never_shown,
@@ -55,6 +56,15 @@ fn a_service_appears_after_nxdomain(agent: &Agent) {
     wait_for_hit(&holdfast, A, |reply| reply.rcode() == NXDomain);
     agent.register("web", members("web", 1));
     wait_for_hit(&holdfast, A, |reply| reply.data() == ["192.0.2.1"]);
+}
+
+fn a_tagged_ipv6_address_agrees_with_aaaa(agent: &Agent) {
+    let dual = Member { lan_ipv6: "2001:db8::1".parse().ok(), ..member("web", 0) };
+    agent.register("web", [dual, member("web", 1)]);
+    let holdfast = watching(agent, &format!("http://{}", agent.http), "").start();
+    wait_for_hit(&holdfast, AAAA, |reply| reply.data() == ["2001:db8::1"]);
+    wait_for_hit(&holdfast, A, |reply| reply.data() == ["192.0.2.1", "192.0.2.2"]);
+    wait_for_hit(&holdfast, SRV, |reply| reply.answers.len() == 2);
 }
 
 fn hits_cost_the_agent_nothing(agent: &Agent) {

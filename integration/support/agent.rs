@@ -103,11 +103,12 @@ pub fn members(service: &str, count: u8) -> impl Iterator<Item = Member> {
 }
 
 fn registration(service: &str, member: &Member) -> Value {
-    let Member { node, address, port, tags, passing, weight } = member;
+    let Member { node, address, lan_ipv6, port, tags, passing, weight } = member;
     let status = if *passing { "passing" } else { "critical" };
     json!({
         "Node": node,
         "Address": address,
+        "TaggedAddresses": lan_ipv6.map(|address| json!({ "lan_ipv6": address })),
         "Service": {
             "ID": service, "Service": service, "Port": port, "Tags": tags,
             "Weights": { "Passing": weight, "Warning": 1 },

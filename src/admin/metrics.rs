@@ -41,7 +41,7 @@ impl Admin {
             let help = "The longest time since a watch's last proof.";
             scope.gauge("watch_proof_age_seconds", help, oldest);
             let help = "Changes, differences and errors that watches saw.";
-            scope.tally("watch_events_total", help, "event", &watches.counts);
+            scope.tally("watch_events_total", help, "event", &watches.shared.counts);
         }
         if let Some(prober) = self.discovery.prober(zone) {
             scope.tally("probes_total", "Connects to members.", "result", &prober.results);

@@ -83,7 +83,7 @@ impl Admin {
         let (watches, now) = (self.discovery.watches(zone)?, zone.clock.now());
         let states = name.map_or_else(
             || watches.states(now),
-            |name| Vec::from_iter(watches.state_of(name, now)),
+            |name| Vec::from_iter(watches.of(name).map(|watch| watch.state(now))),
         );
         let services = states.into_iter().map(|state| WatchStatus {
             service: state.service,
@@ -92,7 +92,7 @@ impl Admin {
             error: state.failure,
         });
         Some(WatchSummary {
-            differences: watches.counts.get(WatchCount::Difference),
+            differences: watches.shared.counts.get(WatchCount::Difference),
             services: services.collect(),
         })
     }

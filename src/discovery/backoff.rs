@@ -2,8 +2,11 @@
 
 use std::time::Duration;
 
+use crate::base::clock::{Clock, Time};
 use crate::base::jitter;
 
+/// The longest wait that a registry may ask for with `Retry-After`.
+pub const MAX_RETRY_AFTER: Duration = Duration::from_secs(60);
 const FIRST: Duration = Duration::from_secs(2);
 const LONGEST: Duration = Duration::from_secs(16);
 
@@ -19,6 +22,13 @@ impl Backoff {
         let ceiling = FIRST.saturating_mul(2u32.saturating_pow(self.failures)).min(LONGEST);
         self.failures = self.failures.saturating_add(1);
         Duration::from_micros(jitter::within(0..ceiling.as_micros() as u64))
+    }
+}
+
+/// Unlike a timer, this takes no time at all if `time` has passed.
+pub async fn pause_until(clock: &Clock, time: Time) {
+    if clock.now() < time {
+        clock.sleep_until(time).await;
     }
 }
 

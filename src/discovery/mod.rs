@@ -1,7 +1,7 @@
 //! Knowing more than the TTL says: watching the registry, and probing members.
 //!
-//! Both run beside the resolver and act on it only through refreshes, leases and the set of dead
-//! members, so a query never waits for either.
+//! Both run beside the resolver, and act on it through refreshes, leases and the set of dead members.
+//! The only thing that ever waits for either is the check of a denial, and that is bounded.
 
 mod backoff;
 pub mod consul;
@@ -19,7 +19,7 @@ use crate::config::{self, Config, Probe};
 
 use consul::{Consul, HttpClient};
 pub use probe::{Connect, Prober, TcpConnect};
-use watch::{Watches, registry::Registry};
+use watch::{Evidence, Watches, registry::Registry};
 
 /// The most watches of one registry. A Consul agent by default allows a client 200 connections.
 const MAX_WATCHES: usize = 128;
@@ -43,7 +43,7 @@ impl Discovery {
         let registry = |zone: &config::Zone| {
             let Some(watch) = &zone.watch else { return Ok(None) };
             let client = Box::new(HttpClient::new(watch, &zone.tls)?);
-            Ok(Some(Arc::new(Consul { zone: (&zone.name).into(), client }) as _))
+            Ok(Some(Arc::new(Consul::new(zone, client)) as _))
         };
         config.zones.iter().map(registry).collect()
     }
@@ -59,12 +59,14 @@ impl Discovery {
             let watches = registry.map(|registry| {
                 let sharing =
                     routes.zones().iter().filter(|other| agent(other) == agent(zone)).count();
-                let counts =
-                    old.as_mut().and_then(|old| Some(old.watches.take()?.0.counts.clone()));
-                let (limit, counts) = (MAX_WATCHES / sharing, counts.unwrap_or_default());
-                let watches = Watches::new(zone.clone(), registry, limit, counts);
+                let shared =
+                    old.as_mut().and_then(|old| Some(old.watches.take()?.0.shared.clone()));
+                let (limit, shared) = (MAX_WATCHES / sharing, shared.unwrap_or_default());
+                let watches = Watches::new(zone.clone(), registry, limit, shared);
                 (watches.clone(), AbortOnDropHandle::new(tokio::spawn(watches.run())))
             });
+            let evidence = watches.as_ref().map(|(watches, _)| Evidence(Arc::downgrade(watches)));
+            zone.refresher.set_evidence(evidence.map(|evidence| Arc::new(evidence) as _));
             let prober = (zone.config().probe != Probe::Off).then(|| {
                 old.as_mut().and_then(|old| old.prober.take()).unwrap_or_else(|| {
                     let prober = Prober::new(zone.clone(), probes.clone());

@@ -17,7 +17,8 @@ pub trait WatchEvidence: Send + Sync {
     fn has_no_leader(&self, name: &Name) -> bool;
 
     /// Asks the registry about `name`, which DNS has just denied. This takes one round trip at most,
-    /// and none if the name is not watched. The caller may drop the future.
+    /// and none if the name is not watched or its watch has already seen the removal. After 400 ms
+    /// without a reply the result is `Unknown`. The caller may drop the future.
     fn check_denial(&self, name: &Name) -> BoxFuture<'static, DenialEvidence>;
 }
 
@@ -29,6 +30,7 @@ pub enum DenialEvidence {
     /// The registry lists members for the name now.
     ListsMembers,
     /// The registry's index has gone back, as it does in a wipe, and the name has had no member since.
+    /// This ends when any service that was lost comes back, since the registry is then refilling.
     IndexWentBack,
     /// The watch listed members, and then saw them leave while the index rose.
     SawRemoval,

@@ -80,11 +80,13 @@ impl Reply {
     fn members(&mut self, members: &[&Member], limit: usize) {
         let (mut glue, mut glue_len) = (Vec::new(), 0);
         for member in members {
-            let (kind, address) = match member.address.parse() {
-                Ok(IpAddr::V4(ip)) => (A, ip.octets().to_vec()),
-                Ok(IpAddr::V6(ip)) => (AAAA, ip.octets().to_vec()),
-                Err(_) => (CNAME, wire_name(&member.address)),
-            };
+            let tagged = member.lan_ipv6.filter(|_| self.asked == AAAA);
+            let (kind, address) =
+                match tagged.map_or_else(|| member.address.parse(), |ip| Ok(ip.into())) {
+                    Ok(IpAddr::V4(ip)) => (A, ip.octets().to_vec()),
+                    Ok(IpAddr::V6(ip)) => (AAAA, ip.octets().to_vec()),
+                    Err(_) => (CNAME, wire_name(&member.address)),
+                };
             let (answer, extra) = if self.asked == SRV {
                 let fields = [1, member.weight, member.port].map(u16::to_be_bytes).concat();
                 let (target, extra) = if kind == CNAME {

@@ -40,18 +40,19 @@ impl Server {
             "200 OK\r\nContent-Type: application/json\r\nX-Consul-Index: {index}\r\n\
              X-Consul-KnownLeader: true\r\nX-Consul-LastContact: 0"
         );
-        let members = state.members(&name, params.get("tag").copied());
+        let members = state.members(&name, params.get("tag").copied()).filter(|_| !state.hidden);
         let listed = members.filter(|member| member.passing || !params.contains_key("passing"));
         Ok((head, listed.map(|member| health(&name, member, index)).collect::<Value>().to_string()))
     }
 }
 
 fn health(service: &str, member: &Member, index: u64) -> Value {
-    let Member { node, address, port, tags, passing, weight } = member;
+    let Member { node, address, lan_ipv6, port, tags, passing, weight } = member;
     json!({
         "Node": {
             "ID": "", "Node": node, "Address": address, "Datacenter": "dc1",
-            "TaggedAddresses": null, "Meta": null, "CreateIndex": 1, "ModifyIndex": index,
+            "TaggedAddresses": lan_ipv6.map(|address| json!({ "lan_ipv6": address })),
+            "Meta": null, "CreateIndex": 1, "ModifyIndex": index,
         },
         "Service": {
             "ID": service, "Service": service, "Tags": tags, "Address": "", "Meta": null,

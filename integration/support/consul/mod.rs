@@ -10,7 +10,7 @@ mod state;
 
 use std::collections::BTreeMap;
 use std::io;
-use std::net::{Ipv4Addr, SocketAddr, TcpListener, TcpStream, UdpSocket};
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener, TcpStream, UdpSocket};
 use std::sync::Arc;
 use std::thread;
 
@@ -24,12 +24,14 @@ pub struct Consul {
     server: Arc<Server>,
 }
 
-/// One instance of a service.
+/// One member of a service.
 #[derive(Debug, Clone)]
 pub struct Member {
     pub node: String,
     /// An IP address, or the host name of an external service.
     pub address: String,
+    /// The node's `lan_ipv6` tagged address.
+    pub lan_ipv6: Option<Ipv6Addr>,
     pub port: u16,
     pub tags: Vec<String>,
     pub passing: bool,
@@ -39,7 +41,15 @@ pub struct Member {
 impl Member {
     pub fn new(node: impl ToString, address: impl ToString) -> Self {
         let (node, address) = (node.to_string(), address.to_string());
-        Self { node, address, port: 8080, tags: Vec::new(), passing: true, weight: 1 }
+        Self {
+            node,
+            address,
+            lan_ipv6: None,
+            port: 8080,
+            tags: Vec::new(),
+            passing: true,
+            weight: 1,
+        }
     }
 }
 
@@ -60,6 +70,7 @@ impl Consul {
         thread::spawn(move || over_udp.serve_udp(udp));
         thread::spawn(move || over_tcp.accept(tcp, Server::serve_tcp));
         thread::spawn(move || over_http.accept(api, Server::serve_http));
+        consul.register("consul", Member { port: 8300, ..Member::new("server", "127.0.0.1") });
         Ok(consul)
     }
 
@@ -85,6 +96,16 @@ impl Consul {
     /// With the servers down the agent still answers, but with SERVFAIL and status 500.
     pub fn set_servers_down(&self, down: bool) {
         self.server.change(|state| state.servers_down = down);
+    }
+
+    /// Forgets every service but `consul`, and starts the index again, as new servers do.
+    pub fn wipe(&self) {
+        self.server.change(|state| state.services.retain(|name, _| name == "consul"));
+    }
+
+    /// Makes the health endpoint give empty lists, as it does to a token that may read nothing.
+    pub fn hide_from_watches(&self, hidden: bool) {
+        self.server.change(|state| state.hidden = hidden);
     }
 
     /// Like SIGSTOP: sockets stay open, and what arrives is answered after [`Self::thaw`].

@@ -9,6 +9,7 @@ pub struct State {
     pub services: HashMap<String, Service>,
     pub ttl: u32,
     pub servers_down: bool,
+    pub hidden: bool,
     pub frozen: bool,
     pub stopped: bool,
     pub requests: Requests,

@@ -17,39 +17,53 @@ pub struct Members {
 impl Listing for Members {
     /// The members do not decide every answer. TXT records, for one, carry node metadata.
     fn agrees(&self, name: &Name, entry: &Entry) -> Option<bool> {
-        let (_, tag) = names::parse(name, &self.zone)?;
-        let has_tag = |member: &&Member| tag.iter().all(|tag| member.tags.contains(tag));
-        let tagged = self.members.iter().filter(has_tag);
-        let hosts = tagged.clone().map(|member| &member.host);
-        let Some(first) = hosts.clone().next() else {
-            return Some(entry.kind == Kind::NxDomain);
-        };
-        if entry.kind == Kind::NxDomain {
-            return Some(false);
+        let members = self.named(name)?;
+        if members.is_empty() || entry.kind == Kind::NxDomain {
+            return Some(members.is_empty() && entry.kind == Kind::NxDomain);
         }
         if entry.qtype == Type::SRV {
-            let expected = tagged.map(|member| (member.host.clone(), member.port, member.weight));
+            let expected = members.iter().map(|each| (each.host.clone(), each.port, each.weight));
             return Some(srv_members(entry) == expected.collect());
         }
+        let hosts = members.iter().filter_map(|member| match entry.qtype {
+            Type::A => member.ipv4.clone(),
+            Type::AAAA => member.ipv6.clone(),
+            _ => Some(member.host.clone()),
+        });
+        let hosts = BTreeSet::from_iter(hosts);
         // Consul gives one CNAME for members that are host names, or resolves them itself.
-        if hosts.clone().any(|host| matches!(host, Host::Name(_))) {
-            let target = entry.target().filter(|_| hosts.clone().all(|host| host == first))?;
-            return Some(*first == Host::Name(target.to_string()));
+        if hosts.iter().any(|host| matches!(host, Host::Name(_))) {
+            let target = entry.target().filter(|_| hosts.len() == 1)?;
+            return Some(hosts.contains(&Host::Name(target.to_string())));
         }
         match (entry.kind, entry.qtype) {
             (Kind::Alias, _) => Some(false),
             (_, Type::A | Type::AAAA) => {
-                let of_family = |host: &Host| match *host {
-                    Host::Address(ip) if ip.is_ipv4() == (entry.qtype == Type::A) => Some(ip),
-                    _ => None,
-                };
-                let expected: BTreeSet<_> = hosts.filter_map(of_family).collect();
                 let addresses = entry.records.members().flat_map(|member| member.addresses());
-                Some(expected == addresses.collect())
+                Some(hosts == addresses.map(Host::Address).collect())
             }
             (Kind::Data, _) | (_, Type::TXT | Type::ANY) => None,
             _ => Some(true),
         }
+    }
+
+    fn has(&self, name: &Name) -> Option<bool> {
+        let members = self.named(name)?;
+        let any_passing = members.iter().any(|member| !member.warning);
+        (any_passing || members.is_empty()).then_some(any_passing)
+    }
+
+    fn is_empty(&self) -> bool {
+        self.members.is_empty()
+    }
+}
+
+impl Members {
+    /// The members that have the tag in `name`, or all if it has none.
+    fn named(&self, name: &Name) -> Option<Vec<&Member>> {
+        let (_, tag) = names::parse(name, &self.zone)?;
+        let has_tag = |member: &&Member| tag.iter().all(|tag| member.tags.contains(tag));
+        Some(self.members.iter().filter(has_tag).collect())
     }
 }
 

@@ -45,7 +45,13 @@ pub struct Reading {
 /// A member that DNS should list.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Member {
+    /// What SRV answers give.
     pub host: Host,
+    /// What A and AAAA answers give. Tagged addresses can give a member one of each.
+    pub ipv4: Option<Host>,
+    pub ipv6: Option<Host>,
+    /// A check is warning, so an agent with `only_passing` leaves it out.
+    pub warning: bool,
     pub port: u16,
     pub weight: u16,
     /// In lower case.

@@ -1,5 +1,6 @@
 //! Reading a service from the agent's health endpoint, `/v1/health/service/NAME`.
 
+use std::collections::HashMap;
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
@@ -145,15 +146,23 @@ struct HealthEntry {
 #[serde(rename_all = "PascalCase")]
 struct Node {
     address: String,
+    tagged_addresses: Option<HashMap<String, String>>,
 }
 
 #[derive(Deserialize)]
 #[serde(rename_all = "PascalCase")]
 struct Registration {
     address: Option<String>,
+    tagged_addresses: Option<HashMap<String, TaggedAddress>>,
     port: Option<u32>,
     tags: Option<Vec<String>>,
     weights: Option<Weights>,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "PascalCase")]
+struct TaggedAddress {
+    address: String,
 }
 
 #[derive(Deserialize)]
@@ -172,23 +181,43 @@ struct Check {
 impl HealthEntry {
     /// `None` if a check is critical, since Consul's DNS then leaves the member out.
     fn member(self) -> Option<Member> {
-        let Registration { address, port, tags, weights } = self.service;
         let any_check = |status| self.checks.iter().flatten().any(|check| check.status == status);
-        let Weights { passing, warning } = weights.unwrap_or(Weights { passing: 1, warning: 1 });
-        let weight = if any_check("warning") { warning } else { passing };
-        let host = address.filter(|address| !address.is_empty()).unwrap_or(self.node.address);
-        (!any_check("critical")).then(|| Member {
-            host: match host.parse::<IpAddr>() {
-                Ok(address) => Host::Address(address.to_canonical()),
-                Err(_) => {
-                    Host::Name(format!("{}.", host.trim_end_matches('.').to_ascii_lowercase()))
-                }
-            },
-            port: port.unwrap_or(0) as u16,
-            weight: weight as u16,
-            tags: tags.iter().flatten().map(|tag| tag.to_lowercase()).collect(),
+        if any_check("critical") {
+            return None;
+        }
+        let (service, warning) = (&self.service, any_check("warning"));
+        let weight = |weights: &Weights| if warning { weights.warning } else { weights.passing };
+        Some(Member {
+            host: service.address.as_deref().and_then(host).or_else(|| host(&self.node.address))?,
+            ipv4: self.host_of_family("lan_ipv4", IpAddr::is_ipv4),
+            ipv6: self.host_of_family("lan_ipv6", IpAddr::is_ipv6),
+            warning,
+            port: service.port.unwrap_or(0) as u16,
+            weight: service.weights.as_ref().map_or(1, weight) as u16,
+            tags: service.tags.iter().flatten().map(|tag| tag.to_lowercase()).collect(),
         })
     }
+
+    /// Consul takes the first that suits the question: the service's tagged address, its main
+    /// address, and then the same two of its node.
+    fn host_of_family(&self, tag: &str, is_of_family: fn(&IpAddr) -> bool) -> Option<Host> {
+        let (service, node) = (&self.service, &self.node);
+        let candidates = [
+            service.tagged_addresses.as_ref().and_then(|all| Some(&all.get(tag)?.address)),
+            service.address.as_ref(),
+            node.tagged_addresses.as_ref().and_then(|all| all.get(tag)),
+            Some(&node.address),
+        ];
+        let mut hosts = candidates.into_iter().filter_map(|text| host(text?));
+        hosts.find(|host| !matches!(host, Host::Address(address) if !is_of_family(address)))
+    }
+}
+
+fn host(text: &str) -> Option<Host> {
+    (!text.is_empty()).then(|| match text.parse::<IpAddr>() {
+        Ok(address) => Host::Address(address.to_canonical()),
+        Err(_) => Host::Name(format!("{}.", text.trim_end_matches('.').to_ascii_lowercase())),
+    })
 }
 
 #[cfg(test)]

@@ -1,4 +1,8 @@
 //! Which service a DNS name is about, by the grammar of Consul's DNS.
+//!
+//! Only plain service lookups are watched. A name with a namespace (`.ns`), partition (`.ap`), peer
+//! (`.peer`), sameness group (`.sg`) or port (`.port`) has other members than the plain name, and so
+//! must not be taken for it.
 
 use crate::discovery::watch::registry::Service;
 use crate::wire::Name;
@@ -64,6 +68,7 @@ mod tests {
             ("WEB.service.consul", "consul", "web"),
             ("v1.2.web.service.consul", "consul", "web v1.2"),
             ("web.service.dc2.consul", "dc2.consul", "web@dc2"),
+            ("web.service.dc2.dc.consul", "consul", "web@dc2"),
             ("_web._tcp.service.consul", "service.consul", "web"),
             ("_web._v1.dc2.consul", "consul", "web@dc2 v1"),
             ("node.service.consul", ".", "node"),
@@ -82,6 +87,21 @@ mod tests {
             "web.query.consul",
             "web.service.node.consul",
             "web.service.team.ns.consul",
+            "web.service.team.ns.dc1.dc.consul",
+            "web.service.part.ap.consul",
+            "web.service.team.ns.part.ap.dc1.dc.consul",
+            "web.service.team.dc1.consul",
+            "web.service.other.peer.consul",
+            "web.service.group.sg.consul",
+            "web.service.http.port.consul",
+            "_web._tcp.service.team.ns.consul",
+            "_web._tcp.other.peer.consul",
+            "_web._tcp.query.consul",
+            "web.virtual.consul",
+            "web.virtual.other.peer.consul",
+            "web.service.virtual.consul",
+            "web.connect.consul",
+            "web.ingress.consul",
             "_web.consul",
             r"\.\..service.consul",
         ] {

@@ -2,12 +2,14 @@
 //!
 //! `registry` is the interface that a registry implements. `table` chooses the services to watch,
 //! `state` keeps what one watch has heard and grants leases, and `reconcile` refreshes the entries
-//! that are behind it.
+//! that are behind it. `evidence` tells the write side what the watches know.
 
+mod evidence;
 mod reconcile;
 pub mod registry;
 mod state;
 mod table;
 
+pub use evidence::Evidence;
 pub use state::WatchCount;
 pub use table::Watches;

@@ -9,6 +9,7 @@ use std::time::Duration;
 use super::state::{View, Watch};
 use crate::base::clock::Time;
 use crate::base::jitter;
+use crate::cache::{EntryRef, Freshness};
 use crate::refresh::Cause;
 
 /// Every entry is refreshed this often, in case the watch has missed a change without knowing it.
@@ -42,6 +43,7 @@ pub async fn run(watch: &Watch) {
         if now >= pull_at {
             (pulled, pull_at) = (Some(now), next_pull(now));
         }
+        watch.note_cached_members(has_cached_members(watch, now), now);
         let mut view = watch.view(now);
         // While the watch is broken there is nothing to check, and entries go by their TTLs.
         if view.listing.is_some() {
@@ -64,6 +66,14 @@ pub async fn run(watch: &Watch) {
         let wake = if lag == Lag::None { pull_at } else { pull_at.min(retry_at) };
         tokio::time::timeout(wake.since(now), watch.changed.notified()).await.ok();
     }
+}
+
+fn has_cached_members(watch: &Watch, now: Time) -> bool {
+    let config = watch.zone.config();
+    let has_members = |entry: EntryRef| {
+        !entry.kind.is_negative() && entry.freshness(&config.policy, now) != Freshness::Expired
+    };
+    watch.names.lock().iter().any(|name| watch.zone.store.entries_of(name.view()).any(has_members))
 }
 
 /// Leases the entries that agree, and refreshes those that are outdated. On a `retry` it also

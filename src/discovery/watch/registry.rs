@@ -33,6 +33,12 @@ pub struct Service {
 pub trait Listing: Send + Sync {
     /// Whether DNS should give `entry` for `name`. `None` if the listing does not decide that.
     fn agrees(&self, name: &Name, entry: &Entry) -> Option<bool>;
+
+    /// Whether `name` exists in DNS. `None` if that depends on how the DNS server is set up.
+    fn has(&self, name: &Name) -> Option<bool>;
+
+    /// Whether none of the service's names exists.
+    fn is_empty(&self) -> bool;
 }
 
 /// The receiving end of one service's events.
@@ -41,6 +47,10 @@ pub trait Subscriber: Sync {
 
     /// Whether the watch grants no lease until it hears [`Event::Confirmed`].
     fn wants_confirmation(&self) -> bool;
+
+    /// Completes when a denial is waiting to be checked. The registry then makes a consistent read
+    /// at once, even between reconnects, reports what it found, and reports [`Event::ReadEnded`].
+    fn read_requested(&self) -> BoxFuture<'_, ()>;
 
     /// The clock that proofs are timed by.
     fn clock(&self) -> &Clock;
@@ -51,10 +61,15 @@ pub enum Event {
     Listed(Arc<dyn Listing>),
     /// The service has changed in some way that its listing does not show.
     Changed,
+    /// The last listing is empty, and the registry's version is no later than when it had members.
+    /// So they were lost rather than removed. This stands until the next listing.
+    Lost,
     /// The last listing was still right at this time. It also ends any failure.
     Proof(Time),
     /// The registry replied, but for this reason its reply is no proof.
     Unproven(&'static str),
+    /// The same, where the reason is that the server is without a leader.
+    Leaderless(&'static str),
     /// A request failed, with this cause.
     Failed(String),
     /// A request got no reply. Unlike a failure, this lets the lease run to the end of its term.
@@ -65,6 +80,8 @@ pub enum Event {
     Confirmed,
     /// A consistent read differed from the last listing.
     Contradicted,
+    /// The requested read that began at this time is over, whether or not it succeeded.
+    ReadEnded(Time),
 }
 
 impl fmt::Display for Service {

@@ -9,10 +9,9 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::reconcile;
 use super::registry::{Registry, Service};
-use super::state::{ServiceNames, Watch, WatchCount, WatchState};
+use super::state::{ServiceNames, Shared, Watch, WatchState};
 use crate::answer::Zone;
 use crate::base::clock::Time;
-use crate::base::counters::Tally;
 use crate::discovery::names::{IN_USE, Names, is_in_use, last_asked};
 use crate::refresh::Shed;
 use crate::wire::Name;
@@ -30,7 +29,7 @@ pub struct Watches {
     registry: Arc<dyn Registry>,
     limit: usize,
     candidates: Mutex<BTreeMap<Service, Candidate>>,
-    pub counts: Arc<Tally<WatchCount>>,
+    pub shared: Arc<Shared>,
 }
 
 /// A service of which something is cached.
@@ -48,9 +47,9 @@ impl Watches {
         zone: Arc<Zone>,
         registry: Arc<dyn Registry>,
         limit: usize,
-        counts: Arc<Tally<WatchCount>>,
+        shared: Arc<Shared>,
     ) -> Arc<Self> {
-        Arc::new(Self { zone, registry, limit, candidates: Mutex::default(), counts })
+        Arc::new(Self { zone, registry, limit, candidates: Mutex::default(), shared })
     }
 
     pub fn states(&self, now: Time) -> Vec<WatchState> {
@@ -60,9 +59,9 @@ impl Watches {
     }
 
     /// The watch that covers `name`, if there is one.
-    pub fn state_of(&self, name: &Name, now: Time) -> Option<WatchState> {
+    pub fn of(&self, name: &Name) -> Option<Arc<Watch>> {
         let service = self.registry.service_of(name)?;
-        Some(self.candidates.lock().get(&service)?.watch.as_ref()?.0.state(now))
+        Some(self.candidates.lock().get(&service)?.watch.as_ref()?.0.clone())
     }
 
     pub async fn run(self: Arc<Self>) {
@@ -113,7 +112,7 @@ impl Watches {
         candidates.retain(|_, candidate| candidate.update(&self.zone, now));
 
         let mut ranked: Vec<_> = candidates.iter_mut().collect();
-        // A watched service counts double, so that two of like rate do not keep swapping.
+        // A watched service shared double, so that two of like rate do not keep swapping.
         let claim = |candidate: &Candidate| {
             candidate.rate * if candidate.watch.is_some() { 2.0 } else { 1.0 }
         };
@@ -148,8 +147,8 @@ impl Watches {
     }
 
     fn start(&self, service: Service, candidate: &mut Candidate) {
-        let (names, counts) = (candidate.names.clone(), self.counts.clone());
-        let watch = Arc::new(Watch::new(self.zone.clone(), service, names, counts));
+        let (names, shared) = (candidate.names.clone(), self.shared.clone());
+        let watch = Arc::new(Watch::new(self.zone.clone(), service, names, shared));
         let (registry, own) = (self.registry.clone(), watch.clone());
         let task = tokio::spawn(async move {
             tokio::join!(registry.follow(&own.service, &*own), reconcile::run(&own));

@@ -26,6 +26,7 @@ pub fn apply(upstream: &mut Upstream, words: &[&str]) -> Result<()> {
         ["is", state] => upstream.health = health(state)?,
         ["answers", rcode] => upstream.health = Health::Failing(error_code(rcode)?),
         ["registry", "is", condition] => upstream.catalog.condition = condition.parse()?,
+        ["registry", "wipes"] => upstream.catalog.wipe(&mut upstream.records),
         ["registry", "rewinds"] => upstream.catalog.rewind(),
         _ => bail!("an upstream cannot do that"),
     }

@@ -62,7 +62,7 @@ impl Network {
     pub(super) fn registry(&self, zone: &config::Zone) -> Option<Arc<dyn Registry>> {
         let upstream = self.at(zone.watch.as_ref()?.addr).upstream.clone();
         let client = Box::new(Agent { upstream, trace: self.trace.clone() });
-        Some(Arc::new(Consul { zone: (&zone.name).into(), client }))
+        Some(Arc::new(Consul::new(zone, client)))
     }
 
     fn named(&self, name: &str) -> Option<&Host> {

@@ -23,6 +23,8 @@ pub struct Catalog {
     pub condition: Condition,
     /// Each service's index and members, as blocking queries last saw them.
     seen: BTreeMap<String, (u64, BTreeSet<Member>)>,
+    /// How often it was rewound. That ends blocking queries, whatever index they wait for.
+    rewinds: u32,
 }
 
 #[derive(Debug, Default, Clone, Copy, PartialEq, strum::EnumString, strum::VariantArray)]
@@ -37,6 +39,8 @@ pub enum Condition {
     CutOff,
     /// The token may not see every member.
     Filtered,
+    /// The token may read nothing, which shows only as empty lists.
+    Hidden,
     /// HTTP 403.
     Forbidden,
     /// HTTP 429, asking for a wait of 20 s.
@@ -53,6 +57,15 @@ impl Catalog {
     /// Sets every index back, as a restore from a backup does.
     pub fn rewind(&mut self) {
         self.seen.values_mut().for_each(|(index, _)| *index = index.div_ceil(2));
+        self.rewinds += 1;
+    }
+
+    /// Forgets every record but those of `consul` itself, and starts the indexes again. Blocking
+    /// queries go on waiting for the old ones.
+    pub fn wipe(&mut self, records: &mut Records) {
+        let names = records.names().filter(|name| name.iter().next() != Some(b"consul"));
+        Vec::from_iter(names.cloned()).iter().for_each(|name| records.remove(name, None));
+        self.seen.values_mut().for_each(|seen| *seen = (10, BTreeSet::new()));
     }
 
     fn read(&mut self, records: &Records, service: &str, mode: Mode) -> ReadResult {
@@ -61,16 +74,21 @@ impl Catalog {
         if *seen != truth && condition != Condition::Frozen {
             (*index, *seen) = (*index + 1, truth.clone());
         }
+        let (index, members) = match (condition, mode) {
+            (Condition::Hidden, _) => (*index, BTreeSet::new()),
+            (_, Mode::Consistent) => (*index + u64::from(*seen != truth), truth),
+            _ => (*index, seen.clone()),
+        };
         match condition {
             Condition::Forbidden => Err(ReadError::Forbidden),
             Condition::Throttled => Err(ReadError::Throttled(Duration::from_secs(20))),
             Condition::Failing => Err(ReadError::Status(StatusCode::INTERNAL_SERVER_ERROR)),
             _ => Ok(Reading {
-                index: if condition == Condition::Indexless { 0 } else { *index },
+                index: if condition == Condition::Indexless { 0 } else { index },
                 known_leader: condition != Condition::Leaderless,
                 last_contact: Duration::from_mins((condition == Condition::CutOff).into()),
                 filtered: condition == Condition::Filtered,
-                members: if mode == Mode::Consistent { truth } else { seen.clone() },
+                members,
             }),
         }
     }
@@ -92,7 +110,8 @@ impl Client for Agent {
             self.trace.note(Event::Read(service.name.clone(), mode));
             let result = self.block(&service.name, mode).await;
             if mode != Mode::Consistent {
-                let proven = result.as_ref().ok().and_then(proven_addresses);
+                let is_hidden = self.upstream.borrow().catalog.condition == Condition::Hidden;
+                let proven = result.as_ref().ok().filter(|_| !is_hidden).and_then(proven_addresses);
                 self.trace.note(Event::Reported(service.name.clone(), proven));
             }
             result
@@ -104,7 +123,8 @@ impl Agent {
     /// Returns when the index or the condition changes, or the wait is over.
     async fn block(&self, service: &str, mode: Mode) -> ReadResult {
         let (mut changes, heartbeat) = (self.upstream.subscribe(), Instant::now() + WAIT);
-        let at_first = changes.borrow().catalog.condition;
+        let standing = |Upstream { catalog, .. }: &Upstream| (catalog.condition, catalog.rewinds);
+        let at_first = standing(&changes.borrow());
         loop {
             let condition = changes.borrow().catalog.condition;
             if condition == Condition::Silent {
@@ -116,7 +136,8 @@ impl Agent {
                 false
             });
             let index = result.as_ref().map_or(0, |reading| reading.index);
-            let blocks = condition == at_first && index > 0 && mode == Mode::After(index);
+            let waits = matches!(mode, Mode::After(asked) if (1..=asked).contains(&index));
+            let blocks = waits && standing(&changes.borrow()) == at_first;
             if !blocks || timeout_at(heartbeat, changes.changed()).await.is_err() {
                 return result;
             }
@@ -134,7 +155,7 @@ fn proven_addresses(reading: &Reading) -> Option<Vec<IpAddr>> {
 }
 
 /// A service has a member for each address, with the port and weight of its SRV record if it
-/// has one, and with each tag under whose name the address also stands.
+/// has one, and with each tag under whose name the address also stands. `consul` always has one.
 fn members(records: &Records, service: &str) -> BTreeSet<Member> {
     let name = text::name(&format!("{service}.service.consul")).unwrap();
     let member = |data: &RData| {
@@ -149,7 +170,16 @@ fn members(records: &Records, service: &str) -> BTreeSet<Member> {
         });
         let tags = tagged.filter_map(|tagged| str::from_utf8(tagged.iter().next()?).ok());
         let tags = tags.map(str::to_owned).collect();
-        Some(Member { host: Host::Address(data.ip_addr()?), port, weight, tags })
+        Some(Member { port, weight, tags, ..member_at(data.ip_addr()?) })
     };
-    records.addresses(&name).filter_map(|record| member(&record.data)).collect()
+    let server = (service == "consul").then(|| member_at([198, 51, 100, 1].into()));
+    let members =
+        BTreeSet::from_iter(records.addresses(&name).filter_map(|record| member(&record.data)));
+    if members.is_empty() { server.into_iter().collect() } else { members }
+}
+
+fn member_at(address: IpAddr) -> Member {
+    let host = Host::Address(address);
+    let [ipv4, ipv6] = [address.is_ipv4(), address.is_ipv6()].map(|is| is.then(|| host.clone()));
+    Member { host, ipv4, ipv6, warning: false, port: 80, weight: 1, tags: BTreeSet::new() }
 }
