@@ -12,6 +12,7 @@ use super::error::Error;
 use super::host::Host;
 use super::keys::{self, SERVER_KEYS};
 use super::local::Local;
+use super::roots::RootCache;
 use super::settings::{Config, LogFormat, Server, Wanted, Zone};
 use super::table::Table;
 use super::{nameservers, value, warnings, zones};
@@ -45,6 +46,8 @@ pub fn config(source: &Source<'_>, listen: &[SocketAddr]) -> Result<Config, Erro
             config.zones.push(Zone { upstreams, ..default_zone });
         }
     }
+    let roots = RootCache::default();
+    config.zones.iter_mut().for_each(|zone| zone.tls.roots = roots.clone());
     config.warnings.extend(warnings::about(&config));
     Ok(config)
 }
@@ -67,6 +70,7 @@ impl Server {
             metrics_listen: None,
             log_level: tracing::Level::INFO,
             log_format: LogFormat::Text,
+            shared_cache: None,
         }
     }
 }

@@ -13,6 +13,8 @@ use super::address::{self, DNS_PORT, HTTPS_PORT, TLS_PORT};
 use super::error::expected;
 use super::local::LocalZone;
 use super::settings::{ClientTimeout, LogFormat, Policy, Probe, Server, Wanted, Zone};
+use super::settings::{UnknownInOutage, UpstreamOrder};
+use super::shared_cache::SharedCache;
 use super::units::{self, show_duration, show_size};
 use super::upstream::{self, MAX_UPSTREAMS, Upstream};
 use super::value::{self, MAX_ITEMS, Value};
@@ -62,6 +64,8 @@ pub const TLS_CLIENT_CERT: &str = "tls-client-cert";
 pub const TLS_CLIENT_KEY: &str = "tls-client-key";
 pub const SERVE_STALE_TTL: &str = "serve-stale-ttl";
 pub const SERVE_EXPIRED: &str = "serve-expired";
+pub const SENTINEL: &str = "sentinel";
+pub const UPSTREAM_ORDER: &str = "upstream-order";
 pub const MIN_TTL: &str = "min-ttl";
 pub const MAX_TTL: &str = "max-ttl";
 pub const ALLOW: &str = "allow";
@@ -131,6 +135,15 @@ pub static SERVER_KEYS: &[Key<Server>] = &[
     Key::new("log-format",
         |s, v| set(&mut s.log_format, v.choice(LOG_FORMATS)?),
         |s| chosen(LOG_FORMATS, &s.log_format)),
+    Key::new("shared-cache",
+        |s, v| set(&mut s.shared_cache, Some(SharedCache::read(v)?)),
+        |s| strings(&s.shared_cache.as_ref()?.addresses)),
+    Key::<Server>::new("shared-cache-password-file",
+        |s, v| s.shared_cache.iter_mut().try_for_each(|c| set(&mut c.password_file, Some(v.path()?))),
+        |s| path(s.shared_cache.as_ref()?.password_file.as_ref()?)).needs("shared-cache"),
+    Key::<Server>::new("shared-cache-prefix",
+        |s, v| s.shared_cache.iter_mut().try_for_each(|c| c.read_prefix(v)),
+        |s| Some(s.shared_cache.as_ref()?.prefix.as_str().into())).needs("shared-cache"),
 ];
 
 /// [`NAME`] has no row, because it may list several names and so make several zones.
@@ -139,9 +152,15 @@ pub static ZONE_KEYS: &[Key<Zone>] = &[
     Key::new(UPSTREAMS,
         |z, v| set(&mut z.upstreams, upstreams(v)?),
         |z| strings(&z.upstreams)),
+    Key::new(UPSTREAM_ORDER,
+        |z, v| set(&mut z.upstream_order, v.choice(UPSTREAM_ORDERS)?),
+        |z| chosen(UPSTREAM_ORDERS, &z.upstream_order)),
     Key::new(DISCOVERY,
         |z, v| set(&mut z.policy, Policy::defaults(v.flag()?)),
         |z| Some(z.policy.discovery.into())),
+    Key::new(SENTINEL,
+        |z, v| set(&mut z.sentinel, Some(zone_name::domain(&v.text()?)?)),
+        |z| Some(zone_name::show(z.sentinel.as_ref()?).into())),
     Key::new(TLS_CA,
         |z, v| set(&mut z.tls.ca, Some(v.path()?)),
         |z| path(z.tls.ca.as_ref()?)),
@@ -223,6 +242,21 @@ pub static POLICY_KEYS: &[Key<Policy>] = &[
     Key::new(MAX_NEGATIVE_TTL,
         |p, v| set(&mut p.max_negative_ttl, v.ttl()?),
         |p| ttl(p.max_negative_ttl)),
+    Key::new("rotate",
+        |p, v| set(&mut p.rotate, v.flag()?),
+        |p| Some(p.rotate.into())),
+    Key::new("wipe-guard",
+        |p, v| set(&mut p.wipe_guard, v.flag()?),
+        |p| Some(p.wipe_guard.into())),
+    Key::new("serve-stale-over-negative",
+        |p, v| set(&mut p.stale_over_negative, v.duration()?),
+        |p| duration(p.stale_over_negative)),
+    Key::new("unknown-in-outage",
+        |p, v| set(&mut p.unknown_in_outage, v.choice(UNKNOWN_IN_OUTAGE)?),
+        |p| chosen(UNKNOWN_IN_OUTAGE, &p.unknown_in_outage)),
+    Key::new("share",
+        |p, v| set(&mut p.share, v.flag()?),
+        |p| Some(p.share.into())),
 ];
 
 /// Where in a file a key stands.
@@ -286,6 +320,10 @@ const LOG_LEVELS: &[(&str, Level)] = &[
     ("trace", Level::TRACE),
 ];
 const LOG_FORMATS: &[(&str, LogFormat)] = &[("text", LogFormat::Text), ("json", LogFormat::Json)];
+const UPSTREAM_ORDERS: &[(&str, UpstreamOrder)] =
+    &[("quickest", UpstreamOrder::Quickest), ("listed", UpstreamOrder::Listed)];
+const UNKNOWN_IN_OUTAGE: &[(&str, UnknownInOutage)] =
+    &[("servfail", UnknownInOutage::Servfail), ("nxdomain", UnknownInOutage::Nxdomain)];
 const PROBES: &[(&str, Probe)] =
     &[("off", Probe::Off), ("stale", Probe::Stale), ("always", Probe::Always)];
 

@@ -14,7 +14,9 @@ mod lines;
 mod local;
 mod nameservers;
 pub mod print;
+mod roots;
 mod settings;
+mod shared_cache;
 mod table;
 #[cfg(test)]
 pub mod tests;

@@ -8,6 +8,8 @@ use hickory_proto::rr::Name;
 use ipnet::IpNet;
 
 use super::local::{Local, LocalZone};
+use super::roots::RootCache;
+use super::shared_cache::SharedCache;
 use super::upstream::{Protocol, Upstream};
 use super::watch::Watch;
 
@@ -51,6 +53,7 @@ pub struct Server {
     pub metrics_listen: Option<SocketAddr>,
     pub log_level: tracing::Level,
     pub log_format: LogFormat,
+    pub shared_cache: Option<SharedCache>,
 }
 
 impl Server {
@@ -99,6 +102,9 @@ pub struct Zone {
     pub name: Name,
     /// At least one and at most `MAX_UPSTREAMS`, without repeats.
     pub upstreams: Vec<Upstream>,
+    pub upstream_order: UpstreamOrder,
+    /// A name that always exists. Without one, the wipe guard tries those of Consul and Kubernetes.
+    pub sentinel: Option<Name>,
     pub tls: ZoneTls,
     pub watch: Option<Watch>,
     pub probe: Probe,
@@ -121,6 +127,22 @@ pub struct ZoneTls {
     /// The system's roots if absent.
     pub ca: Option<PathBuf>,
     pub identity: Option<Identity>,
+    pub roots: RootCache,
+}
+
+/// Which of a zone's upstreams is asked first.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum UpstreamOrder {
+    Quickest,
+    /// The first that is up, since they may not all know the same names.
+    Listed,
+}
+
+/// What a client gets in an outage if nothing is cached for its question.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum UnknownInOutage {
+    Servfail,
+    Nxdomain,
 }
 
 /// When a zone's members are probed.
@@ -147,6 +169,11 @@ pub struct Policy {
     pub min_ttl: u32,
     pub max_ttl: u32,
     pub max_negative_ttl: u32,
+    pub rotate: bool,
+    pub wipe_guard: bool,
+    pub stale_over_negative: Duration,
+    pub unknown_in_outage: UnknownInOutage,
+    pub share: bool,
 }
 
 impl Policy {
@@ -166,6 +193,11 @@ impl Policy {
             min_ttl: 0,
             max_ttl: 86_400,
             max_negative_ttl: 3600,
+            rotate: true,
+            wipe_guard: discovery,
+            stale_over_negative: Duration::ZERO,
+            unknown_in_outage: UnknownInOutage::Servfail,
+            share: discovery,
         };
         if !discovery {
             return ordinary;

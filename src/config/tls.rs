@@ -1,4 +1,4 @@
-//! Turns certificate files into rustls settings. Each call reads the files again.
+//! Turns certificate files into rustls settings.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -16,7 +16,8 @@ use super::text;
 
 /// For a zone's encrypted upstreams and its watch.
 pub fn client(tls: &ZoneTls) -> Result<ClientConfig, Error> {
-    let roots = tls.ca.as_deref().map_or_else(system_roots, file_roots)?;
+    let ca = tls.ca.as_deref();
+    let roots = tls.roots.get(ca, || ca.map_or_else(system_roots, file_roots))?;
     let builder = ClientConfig::builder_with_provider(provider())
         .with_safe_default_protocol_versions()
         .map_err(Error::Tls)?

@@ -28,7 +28,7 @@ pub fn show(name: &Name) -> String {
     labels.join(".")
 }
 
-fn domain(text: &str) -> Result<Name, String> {
+pub fn domain(text: &str) -> Result<Name, String> {
     if text == "." {
         return Ok(Name::root());
     }

@@ -9,7 +9,7 @@ use super::error::Error;
 use super::host::Host;
 use super::keys::{self, LOCAL_ZONE_KEYS, POLICY_KEYS, ZONE_KEYS};
 use super::local::LocalZone;
-use super::settings::{Config, Policy, Probe, Server, Zone, ZoneTls};
+use super::settings::{Config, Policy, Probe, Server, UpstreamOrder, Zone, ZoneTls};
 use super::table::Table;
 use super::zone_name;
 
@@ -47,7 +47,9 @@ pub fn add(
 /// The implied zone `.`, without its upstreams. Making it checks the top level's policy keys, even
 /// those that every zone overrides.
 pub fn default_zone(top: &Table<'_>) -> Result<Zone, Error> {
-    Ok(Zone { policy: policy(Policy::defaults(false), top, top)?, ..Zone::blank() })
+    // The C library asks nameservers in order, and sites rely on that to list their own first.
+    let upstream_order = UpstreamOrder::Listed;
+    Ok(Zone { upstream_order, policy: policy(Policy::defaults(false), top, top)?, ..Zone::blank() })
 }
 
 impl Zone {
@@ -55,6 +57,8 @@ impl Zone {
         Self {
             name: Name::root(),
             upstreams: Vec::new(),
+            upstream_order: UpstreamOrder::Quickest,
+            sentinel: None,
             tls: ZoneTls::default(),
             watch: None,
             probe: Probe::Off,
@@ -78,6 +82,11 @@ fn add_tables(
             config.local_zones.extend(names.map(|name| LocalZone { name, ..zone.clone() }));
         } else {
             let zone = zone(table, top, &config.server, host)?;
+            if let Some(sentinel) = &zone.sentinel
+                && !names.clone().any(|name| name.zone_of(sentinel))
+            {
+                return Err(table.error(keys::SENTINEL, "expected a name within this zone"));
+            }
             config.zones.extend(names.map(|name| Zone { name, ..zone.clone() }));
         }
     }

@@ -20,7 +20,11 @@ fn a_client_trusts_only_its_ca_and_only_for_the_right_name() {
 #[test]
 fn a_client_certificate_is_offered() {
     let pair = Pair::new();
-    let zone = ZoneTls { ca: Some(pair.identity().cert), identity: Some(pair.identity()) };
+    let zone = ZoneTls {
+        ca: Some(pair.identity().cert),
+        identity: Some(pair.identity()),
+        roots: Default::default(),
+    };
     assert!(tls::client(&zone).unwrap().client_auth_cert_resolver.has_certs());
 }
 
@@ -68,7 +72,7 @@ impl Pair {
 }
 
 fn handshake(server: &Pair, ca: &Pair, name: &'static str) -> Result<(), rustls::Error> {
-    let zone = ZoneTls { ca: Some(ca.identity().cert), identity: None };
+    let zone = ZoneTls { ca: Some(ca.identity().cert), identity: None, roots: Default::default() };
     let client = Arc::new(tls::client(&zone).unwrap());
     let server = Arc::new(tls::server(&server.identity()).unwrap());
     let mut from = Connection::from(ClientConnection::new(client, name.try_into().unwrap())?);

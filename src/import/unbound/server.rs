@@ -192,7 +192,7 @@ impl<'a> Server<'a> {
 
     fn cert_bundle(&self, draft: &mut Draft<'a>) -> Option<PathBuf> {
         let (path, origin) = self.path("tls-cert-bundle", draft)?;
-        let zone_tls = ZoneTls { ca: Some(path), identity: None };
+        let zone_tls = ZoneTls { ca: Some(path), identity: None, roots: Default::default() };
         if draft.disk.is_some() {
             let instead = |error| format!("{error}; the system's roots are used instead");
             draft.or_skip(origin, tls::client(&zone_tls).map_err(instead))?;
