@@ -108,7 +108,7 @@ pub fn upstreams(zone: &Zone) -> Vec<UpstreamStatus> {
         address: server.upstream.to_string(),
         up: !server.health.is_down(zone.clock.now()),
         latency_ms: server.health.latency().map(millis),
-        error: server.complaint().as_deref().map(str::to_owned),
+        error: server.last_error().as_deref().map(str::to_owned),
     });
     servers.collect()
 }

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use strum::FromRepr;
 
-use super::Lease;
+use super::lease::Lease;
 use crate::base::clock::Time;
 use crate::wire::{Dnssec, Name, NameBuf, Question, Rcode, Records, Type};
 
@@ -27,7 +27,7 @@ pub struct Entry {
     pub lag: u16,
     /// The index of the upstream that gave it.
     pub source: u8,
-    /// Set while a watch of the registry vouches for it.
+    /// Set once a watch of the registry has confirmed it.
     pub lease: Option<Arc<Lease>>,
     pub last_asked: LastAsked,
 }

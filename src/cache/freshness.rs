@@ -1,10 +1,9 @@
 //! Whether an entry may be served, and with what TTL. Every such rule is in this file, as a
 //! function of the entry, a policy and the time.
 
-use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
 use std::time::Duration;
 
-use super::{Entry, Kind};
+use super::entry::{Entry, Kind};
 use crate::base::clock::Time;
 use crate::config::Policy;
 
@@ -98,39 +97,5 @@ impl Kind {
             true => policy.max_ttl.min(policy.max_negative_ttl),
             false => policy.max_ttl,
         }
-    }
-}
-
-/// A watch's word that the registry has not changed. Entries that hold it are fresh while it
-/// lasts, and afterwards age from its last proof.
-#[derive(Debug)]
-pub struct Lease {
-    proof: AtomicI64,
-    until: AtomicI64,
-}
-
-impl Lease {
-    /// How long one proof is good for.
-    pub const TERM: Duration = Duration::from_secs(15);
-
-    pub fn new(proof: Time) -> Self {
-        Self { proof: proof.0.into(), until: (proof + Self::TERM).0.into() }
-    }
-
-    pub fn renew(&self, proof: Time) {
-        self.proof.fetch_max(proof.0, Relaxed);
-        self.until.fetch_max((proof + Self::TERM).0, Relaxed);
-    }
-
-    pub fn end(&self) {
-        self.until.store(Time::LONG_AGO.0, Relaxed);
-    }
-
-    pub fn is_live(&self, now: Time) -> bool {
-        now < Time(self.until.load(Relaxed))
-    }
-
-    pub fn proof(&self) -> Time {
-        Time(self.proof.load(Relaxed))
     }
 }

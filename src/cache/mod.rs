@@ -1,14 +1,22 @@
-//! What is held, how long it may be served, and how it outlives the process.
+//! What is cached, how long it may be served, and how it outlives the process.
+//!
+//! An `entry` is one answer for a name and type, and `freshness` says whether it may be served. A
+//! `node` is all the entries of one name. Each zone has a `store` of nodes, which is bounded by the
+//! moka caches in `partitions`. The `state_file` is the stores on disk.
 
 mod entry;
+mod flush;
 mod freshness;
+mod lease;
 mod node;
-mod shelves;
+mod partitions;
 pub mod state_file;
 mod store;
-mod unkept;
+mod uncached;
 
 pub use entry::{Entry, Kind, LastAsked};
-pub use freshness::{Freshness, Lease};
+pub use flush::{FlushGeneration, Selector};
+pub use freshness::Freshness;
+pub use lease::Lease;
 pub use node::EntryRef;
-pub use store::{FlushGeneration, Selector, Store};
+pub use store::Store;

@@ -3,7 +3,8 @@
 use std::ops::Deref;
 use std::sync::Arc;
 
-use super::{Entry, Freshness, Kind};
+use super::entry::{Entry, Kind};
+use super::freshness::Freshness;
 use crate::base::clock::Time;
 use crate::config::Policy;
 use crate::wire::{Dnssec, Type};

@@ -128,16 +128,16 @@ fn keeping_names_warm_leaves_room_for_misses() -> Result<()> {
 }
 
 #[test]
-fn an_upstream_that_is_down_is_probed_about_once_a_second_until_it_is_back() -> Result<()> {
+fn an_upstream_that_is_down_is_checkd_about_once_a_second_until_it_is_back() -> Result<()> {
     rehearse(async |stage| {
         stage.play("zone sd dns \n dns is silent \n abandon www.sd via dns").await?;
-        let is_probe = |event: &Event| matches!(event, Event::Sent(send) if send.is_probe());
-        let times = stage.observe("1m", is_probe).await?;
+        let is_check = |event: &Event| matches!(event, Event::Sent(send) if send.is_health_check());
+        let times = stage.observe("1m", is_check).await?;
         let gaps = Vec::from_iter(times.windows(2).map(|pair| (pair[1] - pair[0]).as_millis()));
         assert!(gaps.len() > 45 && gaps.iter().all(|gap| (800..1200).contains(gap)), "{gaps:?}");
-        assert!(gaps.iter().any(|gap| *gap != gaps[0]), "the probes have no jitter");
+        assert!(gaps.iter().any(|gap| *gap != gaps[0]), "the checks have no jitter");
         stage.play("dns is healthy \n wait 2s").await?;
-        assert_eq!(stage.count("1m", is_probe).await?, 0);
+        assert_eq!(stage.count("1m", is_check).await?, 0);
         Ok(())
     })
 }

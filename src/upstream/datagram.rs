@@ -18,8 +18,7 @@ use socket2::{Domain, Socket, Type};
 use tokio::io::Interest;
 use tokio::sync::Semaphore;
 
-use super::Failure;
-use super::dialer::Broken;
+use super::failure::{ConnectionLost, Failure};
 use super::mux::{Mux, Pending, Table};
 use crate::base::sys::{self, Batch, Peer};
 use crate::wire::{self, Request, Response, take_frame};
@@ -54,7 +53,7 @@ impl Datagrams {
 
     pub async fn exchange(&self, request: Request) -> Result<Response, Failure> {
         let pending = self.send(&request).ok_or(Failure::Overloaded)?;
-        pending.reply().await.unwrap_or_else(|Broken(failure)| Err(failure))
+        pending.reply().await.unwrap_or_else(|ConnectionLost(failure)| Err(failure))
     }
 
     fn send(&self, request: &Request) -> Option<Pending> {
@@ -65,7 +64,7 @@ impl Datagrams {
             return Some(pending);
         }
         let (addr, permit) = (self.addr, self.sockets.clone().try_acquire_owned().ok()?);
-        // It runs after the tasks that are ready now, and so takes their sends with it.
+        // This task runs after those that are ready now, so their sends can still join its socket.
         let mux = Mux::start(SENDS_PER_SOCKET, move |table| async move {
             let _permit = permit;
             drive(addr, &table).await.map_or_else(Failure::from, |()| Failure::Timeout)

@@ -1,4 +1,7 @@
-//! Keeping one good connection to an upstream.
+//! Keeping one good connection to an upstream, and replacing it when it closes or stops answering.
+//!
+//! A server may close a connection at any time, and many answer a connection's queries strictly in
+//! order. Both would make one question fail or wait because of another, which this module prevents.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -8,21 +11,23 @@ use parking_lot::Mutex;
 use tokio::sync::{OnceCell, Semaphore, SemaphorePermit, watch};
 use tokio::time::Instant;
 
+use super::channel::Timing;
+use super::connector::Connector;
+use super::failure::{ConnectionLost, Failure};
 use super::https::Https;
 use super::pipeline::Pipeline;
-use super::{Connector, Failure, Timing};
 use crate::config::Protocol;
 use crate::wire::{Request, Response};
 
 /// How many resends at a time may have a connection to themselves.
-const MAX_APART: usize = 8;
+const MAX_DEDICATED: usize = 8;
 
 pub struct Dialer {
     connector: Connector,
     protocol: Protocol,
     /// Where new sends go. One that is replaced lives on while sends wait on it.
     current: Mutex<Arc<Connection>>,
-    apart: Semaphore,
+    dedicated: Semaphore,
 }
 
 impl Dialer {
@@ -31,19 +36,20 @@ impl Dialer {
             connector,
             protocol,
             current: Mutex::new(Connection::new()),
-            apart: Semaphore::new(MAX_APART),
+            dedicated: Semaphore::new(MAX_DEDICATED),
         }
     }
 
-    /// Servers close connections when idle or after so many queries, so a send that was lost that
-    /// way is made again. It fails after two connections that its own question may have broken.
+    /// Servers close a connection when it is idle or has carried so many queries, so a send that was
+    /// lost that way is repeated. A question can also be the reason that a server closes. So the
+    /// send fails after two lost connections that it cannot be cleared of having caused.
     pub async fn exchange(&self, request: &Request, timing: Timing) -> Result<Response, Failure> {
-        let mut suspect = 0;
+        let mut losses = 0;
         loop {
-            let (connection, _apart) = self.connection(timing);
+            let (connection, _permit) = self.connection(timing);
             let waiting = Waiting::on(&connection);
             let session = connection.session.get_or_init(|| self.dial()).await;
-            let place = connection.sends.fetch_add(1, Relaxed);
+            let sequence = connection.sends.fetch_add(1, Relaxed);
             let result = match session {
                 Ok(Session::Pipeline(pipeline)) => pipeline.exchange(request).await,
                 Ok(Session::Https(https)) => https.exchange(request).await,
@@ -54,14 +60,14 @@ impl Dialer {
             };
             match result {
                 Ok(outcome) => {
-                    self.heard_on(&connection, place);
+                    self.heard_on(&connection, sequence);
                     return outcome;
                 }
-                Err(Broken(failure)) => {
+                Err(ConnectionLost(failure)) => {
                     connection.retire();
                     drop(waiting);
-                    suspect += u8::from(!connection.stopped_short_of(place).await);
-                    if suspect == 2 {
+                    losses += u8::from(!connection.closed_before(sequence).await);
+                    if losses == 2 {
                         return Err(failure);
                     }
                 }
@@ -69,23 +75,24 @@ impl Dialer {
         }
     }
 
-    /// Many servers, Consul among them, answer a connection's queries in order. So any of the
-    /// questions on one that went quiet may be what held up the rest, and their resends go apart.
+    /// The connection for a send. When one stops answering, any question on it may be the slow one
+    /// that blocks the rest. Putting all their resends on the next connection would block that too,
+    /// so each of them gets a connection to itself.
     fn connection(&self, timing: Timing) -> (Arc<Connection>, Option<SemaphorePermit<'_>>) {
         let mut current = self.current.lock();
-        if !current.activity.borrow().is_usable(timing.patience) {
+        if !current.activity.borrow().is_usable(timing.max_silence) {
             *current = Connection::new();
         }
-        let was_stranded = current.created.elapsed() < timing.unanswered;
-        match was_stranded.then(|| self.apart.try_acquire()) {
+        let predates_connection = current.created.elapsed() < timing.unanswered;
+        match predates_connection.then(|| self.dedicated.try_acquire()) {
             Some(Ok(permit)) => (Connection::new(), Some(permit)),
             _ => (current.clone(), None),
         }
     }
 
-    fn heard_on(&self, connection: &Arc<Connection>, place: u64) {
+    fn heard_on(&self, connection: &Arc<Connection>, sequence: u64) {
         connection.activity.send_modify(|activity| {
-            activity.answered = activity.answered.max(Some(place));
+            activity.answered = activity.answered.max(Some(sequence));
             activity.quiet_since = Some(Instant::now());
         });
         // A connection that was only slow is a better bet than one that has yet to answer.
@@ -107,12 +114,6 @@ impl Dialer {
     }
 }
 
-/// What the upstream made of a send, unless the connection ended first.
-pub type Outcome = Result<Result<Response, Failure>, Broken>;
-
-#[derive(Clone)]
-pub struct Broken(pub Failure);
-
 struct Connection {
     created: Instant,
     session: OnceCell<Result<Session, Failure>>,
@@ -131,13 +132,14 @@ impl Connection {
         self.activity.send_modify(|activity| activity.broken = true);
     }
 
-    /// Whether it answered some sends before the one at `place`, and none after. A send can be turned
-    /// away, as by HTTP/2's GOAWAY, before the replies to earlier ones are read, so this waits for those.
-    async fn stopped_short_of(&self, place: u64) -> bool {
+    /// Whether the connection answered some sends before the one numbered `sequence`, and none after.
+    /// That is how a server's limit on queries looks. HTTP/2's GOAWAY can reject a send before the
+    /// replies to earlier ones are read, so this waits for those replies.
+    async fn closed_before(&self, sequence: u64) -> bool {
         let mut activity = self.activity.subscribe();
-        let settled =
+        let known =
             activity.wait_for(|activity| activity.answered.is_some() || activity.waiting == 0);
-        settled.await.is_ok_and(|activity| activity.answered.is_some_and(|last| last < place))
+        known.await.is_ok_and(|activity| activity.answered.is_some_and(|last| last < sequence))
     }
 }
 
@@ -151,14 +153,14 @@ struct Activity {
     waiting: usize,
     /// The last reply, or the start of the wait if that is later.
     quiet_since: Option<Instant>,
-    /// The place among the sends of the last that was answered.
+    /// The highest number of a send that was answered.
     answered: Option<u64>,
     broken: bool,
 }
 
 impl Activity {
-    fn is_usable(&self, patience: Duration) -> bool {
-        let quiet = self.quiet_since.is_some_and(|since| since.elapsed() >= patience);
+    fn is_usable(&self, max_silence: Duration) -> bool {
+        let quiet = self.quiet_since.is_some_and(|since| since.elapsed() >= max_silence);
         !(self.broken || self.waiting > 0 && quiet)
     }
 }

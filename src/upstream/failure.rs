@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use strum::{EnumDiscriminants, IntoStaticStr, VariantArray};
 
-use crate::wire::{ExtendedError, Rcode};
+use crate::wire::{ExtendedError, Rcode, Response};
 
 #[derive(Debug, Clone, PartialEq, thiserror::Error, EnumDiscriminants)]
 #[strum_discriminants(name(FailureKind), derive(VariantArray, IntoStaticStr))]
@@ -60,3 +60,9 @@ impl From<io::Error> for Failure {
         }
     }
 }
+
+/// The upstream's reply or failure, unless the connection ended before there was either.
+pub type SendResult = Result<Result<Response, Failure>, ConnectionLost>;
+
+#[derive(Clone)]
+pub struct ConnectionLost(pub Failure);

@@ -9,8 +9,7 @@ use hyper_util::rt::{TokioExecutor, TokioIo};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio_util::task::AbortOnDropHandle;
 
-use super::Failure;
-use super::dialer::{Broken, Outcome};
+use super::failure::{ConnectionLost, Failure, SendResult};
 use crate::wire::{DNS_MESSAGE, Request};
 
 /// Always zero, which lets HTTP caches work (RFC 8484 4.1).
@@ -41,8 +40,8 @@ impl Https {
         })
     }
 
-    pub async fn exchange(&self, request: &Request) -> Outcome {
-        let broken = |error: &dyn std::error::Error| Broken(Failure::unreachable(error));
+    pub async fn exchange(&self, request: &Request) -> SendResult {
+        let broken = |error: &dyn std::error::Error| ConnectionLost(Failure::unreachable(error));
         let mut message = Vec::with_capacity(128);
         request.write(ID, &mut message);
         let post = hyper::Request::post(self.uri.clone())

@@ -8,8 +8,7 @@ use parking_lot::Mutex;
 use tokio::sync::{Notify, oneshot};
 use tokio_util::task::AbortOnDropHandle;
 
-use super::Failure;
-use super::dialer::{Broken, Outcome};
+use super::failure::{ConnectionLost, Failure, SendResult};
 use crate::wire::{Request, Unusable, put_frame};
 
 const MAX_UNSENT_BYTES: usize = 1 << 20;
@@ -27,23 +26,23 @@ pub struct Table {
 }
 
 struct State {
-    pending: HashMap<u16, (Request, oneshot::Sender<Outcome>)>,
+    pending: HashMap<u16, (Request, oneshot::Sender<SendResult>)>,
     /// How many may be pending.
     room: usize,
     /// Messages, framed as for TCP.
     unsent: Vec<u8>,
-    ended: Option<Broken>,
+    ended: Option<ConnectionLost>,
 }
 
 /// A send that waits for its reply. Dropping it frees its ID.
 pub struct Pending {
     mux: Arc<Mux>,
     id: u16,
-    reply: oneshot::Receiver<Outcome>,
+    reply: oneshot::Receiver<SendResult>,
 }
 
 impl Mux {
-    /// `drive` gives the reason for the sends that it leaves unanswered.
+    /// Spawns `drive` to serve the socket. What it returns fails the sends that are still unanswered.
     pub fn start<F>(room: usize, drive: impl FnOnce(Arc<Table>) -> F + Send + 'static) -> Arc<Self>
     where
         F: Future<Output = Failure> + Send,
@@ -51,12 +50,13 @@ impl Mux {
         let state = State { pending: HashMap::default(), room, unsent: Vec::new(), ended: None };
         let table = Arc::new(Table { state: Mutex::new(state), has_unsent: Notify::new() });
         let driven = table.clone();
-        let driver = tokio::spawn(async move { driven.end(Broken(drive(driven.clone()).await)) });
+        let driver =
+            tokio::spawn(async move { driven.end(ConnectionLost(drive(driven.clone()).await)) });
         Arc::new(Self { table, _driver: AbortOnDropHandle::new(driver) })
     }
 
     /// Queues `request`, or returns `None` if there is no room.
-    pub fn send(self: &Arc<Self>, request: &Request) -> Result<Option<Pending>, Broken> {
+    pub fn send(self: &Arc<Self>, request: &Request) -> Result<Option<Pending>, ConnectionLost> {
         let mut state = self.table.state.lock();
         if let Some(broken) = &state.ended {
             return Err(broken.clone());
@@ -107,7 +107,7 @@ impl Table {
         }
     }
 
-    fn end(&self, broken: Broken) {
+    fn end(&self, broken: ConnectionLost) {
         let mut state = self.state.lock();
         for (_, (_, sender)) in state.pending.drain() {
             sender.send(Err(broken.clone())).ok();
@@ -117,7 +117,7 @@ impl Table {
 }
 
 impl Pending {
-    pub async fn reply(mut self) -> Outcome {
+    pub async fn reply(mut self) -> SendResult {
         (&mut self.reply).await.unwrap_or(Ok(Err(Failure::Overloaded)))
     }
 }

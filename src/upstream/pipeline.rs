@@ -7,8 +7,7 @@ use std::time::Duration;
 
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
-use super::Failure;
-use super::dialer::Outcome;
+use super::failure::{Failure, SendResult};
 use super::mux::{Mux, Table};
 use crate::wire::{Request, take_frame};
 
@@ -31,7 +30,7 @@ impl Pipeline {
         }))
     }
 
-    pub async fn exchange(&self, request: &Request) -> Outcome {
+    pub async fn exchange(&self, request: &Request) -> SendResult {
         match self.0.send(request)? {
             Some(pending) => pending.reply().await,
             None => Ok(Err(Failure::Overloaded)),

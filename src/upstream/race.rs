@@ -3,11 +3,11 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::StreamExt;
-use futures_util::stream::FuturesUnordered;
 use smallvec::SmallVec;
 
-use super::{Failure, Server, Transport, Upstreams};
+use super::channel::Transport;
+use super::failure::Failure;
+use super::server::Server;
 use crate::base::clock::Time;
 use crate::wire::{ADVERTISED_SIZE, Question, Rcode, Request, Response};
 
@@ -35,64 +35,22 @@ pub enum Grade {
     Good,
 }
 
-impl Upstreams {
-    /// The best answer to `question`, as `judge` reads a response and the index of its server.
-    pub async fn ask<T>(
-        &self,
-        question: &Question,
-        options: &RaceOptions,
-        judge: impl Fn(&Response, usize) -> Result<(T, Grade), Failure>,
-    ) -> Result<T, Failure> {
-        let started = self.clock.now();
-        let mut race = Race::new(&self.servers, options, started);
-        let mut sends = FuturesUnordered::new();
-        let mut best = None;
-        loop {
-            let now = self.clock.now();
-            let Some(wake) = race.advance(now, |send| sends.push(send.run(question))) else {
-                break;
-            };
-            let (send, result) = tokio::select! {
-                biased;
-                Some(outcome) = sends.next() => outcome,
-                () = tokio::time::sleep(wake.since(now)) => continue,
-            };
-            let now = self.clock.now();
-            let Some(response) = race.receive(&send, result, now) else {
-                continue;
-            };
-            match judge(&response, race.attempts[send.attempt].index) {
-                Ok((answer, grade)) => {
-                    race.answered(&send, grade, now);
-                    if best.as_ref().is_none_or(|(_, held)| grade > *held) {
-                        best = Some((answer, grade));
-                    }
-                }
-                Err(failure) => race.fail(send.attempt, failure, now),
-            }
-        }
-        let (answer, _) = best.ok_or(race.failure)?;
-        self.note_latency(self.clock.now().since(started));
-        Ok(answer)
-    }
-}
-
 /// Decides what to send and when. It does no I/O.
-struct Race<'a> {
+pub struct Race<'a> {
     options: &'a RaceOptions,
     /// One for each server, best first. Those before `asked` have been sent to.
-    attempts: SmallVec<[Attempt<'a>; 2]>,
+    pub attempts: SmallVec<[Attempt<'a>; 2]>,
     asked: usize,
     deadline: Time,
     /// An answer is waiting out the grace, so every server is asked at once.
     in_doubt: bool,
-    failure: Failure,
+    pub failure: Failure,
 }
 
-struct Attempt<'a> {
+pub struct Attempt<'a> {
     server: &'a Arc<Server>,
     /// Of the server, in the zone's configuration.
-    index: usize,
+    pub index: usize,
     transport: Transport,
     edns: bool,
     /// Over the present transport.
@@ -106,16 +64,16 @@ struct Attempt<'a> {
     over: bool,
 }
 
-struct Send<'a> {
+pub struct Send<'a> {
     server: &'a Arc<Server>,
-    attempt: usize,
+    pub attempt: usize,
     transport: Transport,
     edns: bool,
     unanswered: Duration,
 }
 
 impl Send<'_> {
-    async fn run(self, question: &Question) -> (Self, Result<Response, Failure>) {
+    pub async fn run(self, question: &Question) -> (Self, Result<Response, Failure>) {
         let request = Request { question: question.clone(), edns: self.edns };
         let result = self.server.exchange(request, self.transport, self.unanswered).await;
         (self, result)
@@ -123,7 +81,7 @@ impl Send<'_> {
 }
 
 impl<'a> Race<'a> {
-    fn new(servers: &'a [Arc<Server>], options: &'a RaceOptions, now: Time) -> Self {
+    pub fn new(servers: &'a [Arc<Server>], options: &'a RaceOptions, now: Time) -> Self {
         let large =
             options.truncates_without_tc && nearly_fills(options.expected_len, 0, ADVERTISED_SIZE);
         let attempts = servers.iter().enumerate().map(|(index, server)| Attempt {
@@ -151,7 +109,7 @@ impl<'a> Race<'a> {
     }
 
     /// Makes the sends that are due. Returns when to call again, or `None` if the race is over.
-    fn advance(&mut self, now: Time, mut send: impl FnMut(Send<'a>)) -> Option<Time> {
+    pub fn advance(&mut self, now: Time, mut send: impl FnMut(Send<'a>)) -> Option<Time> {
         if now >= self.deadline {
             return None;
         }
@@ -210,7 +168,7 @@ impl<'a> Race<'a> {
     }
 
     /// The response, if it is a whole answer and not a reason to ask again or give up.
-    fn receive(
+    pub fn receive(
         &mut self,
         send: &Send<'_>,
         result: Result<Response, Failure>,
@@ -247,7 +205,7 @@ impl<'a> Race<'a> {
         None
     }
 
-    fn answered(&mut self, send: &Send<'_>, grade: Grade, now: Time) {
+    pub fn answered(&mut self, send: &Send<'_>, grade: Grade, now: Time) {
         self.attempts[send.attempt].over = true;
         let grace = if grade == Grade::Good { Duration::ZERO } else { self.options.grace };
         if grade == Grade::Stale {
@@ -257,7 +215,7 @@ impl<'a> Race<'a> {
         self.in_doubt = true;
     }
 
-    fn fail(&mut self, attempt: usize, failure: Failure, now: Time) {
+    pub fn fail(&mut self, attempt: usize, failure: Failure, now: Time) {
         let attempt = &mut self.attempts[attempt];
         attempt.over = true;
         attempt.server.health.demote(now);

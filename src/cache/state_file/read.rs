@@ -3,9 +3,10 @@
 use std::io::{self, BufRead, BufReader, Read, Seek, SeekFrom};
 use std::time::Duration;
 
-use super::{MAGIC, Stamp, VERSION, Zone, flag, tag};
+use super::format::{MAGIC, Stamp, VERSION, Zone, flag, tag};
 use crate::base::clock::Time;
-use crate::cache::{Entry, Freshness, Kind, LastAsked};
+use crate::cache::entry::{Entry, Kind, LastAsked};
+use crate::cache::freshness::Freshness;
 use crate::wire::{Dnssec, Name, NameRef, Records, Type};
 
 const MAX_FILE_LEN: u64 = 16 << 30;
@@ -62,26 +63,26 @@ pub fn read(
     };
     let saved_at = now.uptime - now.since(saved);
     let mut loaded = Loaded::default();
-    let mut home = None;
+    let mut target = None;
     loop {
         match file.byte()? {
             tag::END => return Ok(loaded),
-            tag::ZONE => home = file.zone(zones)?,
+            tag::ZONE => target = file.zone(zones)?,
             tag::NAME => {
                 let name = file.name()?;
                 let entries = (0..file.byte()?).map(|_| file.entry(saved_at));
                 let mut entries = entries.collect::<Result<Vec<_>, _>>()?;
                 let total = entries.len();
-                let Some(home) =
-                    home.as_ref().filter(|home| route(name.view()) == Some(home.index))
+                let Some(target) =
+                    target.as_ref().filter(|target| route(name.view()) == Some(target.index))
                 else {
                     loaded.rerouted += total;
                     continue;
                 };
-                let Zone { config, store } = zones[home.index];
+                let Zone { config, store } = zones[target.index];
                 entries.retain_mut(|entry| {
                     entry.source =
-                        home.sources.get(usize::from(entry.source)).copied().unwrap_or(0);
+                        target.sources.get(usize::from(entry.source)).copied().unwrap_or(0);
                     entry.freshness(&config.policy, now.uptime) != Freshness::Expired
                 });
                 loaded.entries += entries.len();
@@ -94,7 +95,7 @@ pub fn read(
 }
 
 /// The running zone that a saved one is.
-struct Home {
+struct LoadTarget {
     index: usize,
     /// For each saved upstream, its index now.
     sources: Vec<u8>,
@@ -136,7 +137,7 @@ impl<R: Read + Seek> Reader<R> {
         Ok(())
     }
 
-    fn zone(&mut self, zones: &[Zone<'_>]) -> Result<Option<Home>, Error> {
+    fn zone(&mut self, zones: &[Zone<'_>]) -> Result<Option<LoadTarget>, Error> {
         let name = self.name()?;
         let index = zones.iter().position(|zone| Name::from(&zone.config.name) == name);
         let upstreams = index.map_or(&[][..], |index| &zones[index].config.upstreams);
@@ -148,7 +149,7 @@ impl<R: Read + Seek> Reader<R> {
         }
         let sources: Option<Vec<_>> = sources.into_iter().collect();
         let sources = sources.filter(|sources| sources.len() == upstreams.len());
-        Ok(index.zip(sources).map(|(index, sources)| Home { index, sources }))
+        Ok(index.zip(sources).map(|(index, sources)| LoadTarget { index, sources }))
     }
 
     fn entry(&mut self, saved_at: Time) -> Result<Entry, Error> {

@@ -4,9 +4,10 @@ use std::io::{self, Write};
 
 use bytes::BufMut;
 
-use super::{MAGIC, Stamp, VERSION, Zone, flag, tag};
+use super::format::{MAGIC, Stamp, VERSION, Zone, flag, tag};
 use crate::base::clock::micros;
-use crate::cache::{Entry, Freshness};
+use crate::cache::entry::Entry;
+use crate::cache::freshness::Freshness;
 
 const CHUNK_LEN: usize = 1 << 16;
 

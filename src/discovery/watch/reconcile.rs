@@ -88,7 +88,7 @@ async fn reconcile(watch: &Watch, view: &View, retry: bool) -> Lag {
             let listing = view.listing.as_ref().filter(|_| !is_leased);
             let agreement = listing.and_then(|listing| listing.agrees(name, &entry));
             if let (Some(true), Some(lease)) = (agreement, &view.lease) {
-                watch.zone.store.vouch(name, &entry, lease);
+                watch.zone.store.lease(name, &entry, lease);
             }
             let lag = match agreement {
                 _ if Some(entry.requested()) < view.outdated => Lag::Outdated,

@@ -31,12 +31,12 @@ pub fn answer(expected: &str, answer: &Answer) -> Result<()> {
 }
 
 /// Checks that the upstream queries among `events` are just those `expected`, in any order.
-/// Health probes come and go with jitter, and are let pass.
+/// Health checks come and go with jitter, and are let pass.
 pub fn sends(expected: Option<&str>, events: &[(Duration, Event)], asked: &Message) -> Result<()> {
     let mut sent = BTreeMap::<String, u64>::new();
     for (_, event) in events {
         if let Event::Sent(send) = event
-            && !send.is_probe()
+            && !send.is_health_check()
         {
             *sent.entry(describe(send, asked)).or_default() += 1;
         }

@@ -159,7 +159,7 @@ impl Path {
 
     /// How the upstream treats this send, and how long it takes to.
     fn fate(&self, send: &Send) -> (Health, Duration) {
-        let counted_loss = !send.is_probe()
+        let counted_loss = !send.is_health_check()
             && self.host.upstream.send_if_modified(|upstream| {
                 upstream.losses.checked_sub(1).map(|left| upstream.losses = left).is_some()
             });

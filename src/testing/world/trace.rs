@@ -79,9 +79,9 @@ impl Trace {
 }
 
 impl Event {
-    /// Whether this is a query to an upstream, other than a health probe.
+    /// Whether this is a query to an upstream, other than a health check.
     pub fn is_query(&self) -> bool {
-        matches!(self, Self::Sent(send) if !send.is_probe())
+        matches!(self, Self::Sent(send) if !send.is_health_check())
     }
 }
 
@@ -90,7 +90,7 @@ impl Send {
         &self.message.queries[0]
     }
 
-    pub fn is_probe(&self) -> bool {
+    pub fn is_health_check(&self) -> bool {
         self.query().name.iter().next().is_some_and(|label| label.starts_with(b"holdfast-probe-"))
     }
 }
@@ -121,7 +121,11 @@ impl fmt::Display for Event {
 
 impl fmt::Display for Send {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let query = if self.is_probe() { "a probe".into() } else { text::of_query(self.query()) };
+        let query = if self.is_health_check() {
+            "a health check".into()
+        } else {
+            text::of_query(self.query())
+        };
         let transport = if self.stream { " over TCP" } else { "" };
         write!(f, "{query} to {}:{}{transport}", self.upstream, self.port)
     }

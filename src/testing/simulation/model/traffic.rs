@@ -62,7 +62,7 @@ impl Traffic {
         seen: &Tally<Seen>,
     ) -> Result<()> {
         self.silent_since.entry((send.upstream.clone(), send.port)).or_insert(now.time);
-        if send.is_probe() {
+        if send.is_health_check() {
             return Ok(());
         }
         if !self.running.contains_key(&send.task) {

@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use moka::policy::EvictionPolicy;
 
-use super::Entry;
+use super::entry::Entry;
 use super::node::Node;
 use crate::wire::{Name, NameRef};
 
@@ -13,16 +13,16 @@ use crate::wire::{Name, NameRef};
 /// allocator's rounding. The benchmark's flood checks it against resident memory.
 const NAME_OVERHEAD: usize = 300;
 
-type Shelf = moka::sync::Cache<Name, Node, foldhash::quality::RandomState>;
+type Partition = moka::sync::Cache<Name, Node, foldhash::quality::RandomState>;
 
-pub struct Shelves {
-    main: Shelf,
+pub struct Partitions {
+    main: Partition,
     /// In a discovery zone, the names with only negative answers. Search lists make these by the
     /// thousand, and here they cannot evict a service.
-    absent: Option<Shelf>,
+    negative: Option<Partition>,
     pub bytes: u64,
     pub discovery: bool,
-    /// Names put in, less those taken out. What moka holds fewer than this, it has evicted.
+    /// Names inserted, less those removed. If moka has fewer than this, it has evicted the rest.
     admitted: AtomicU64,
 }
 
@@ -35,10 +35,10 @@ pub struct Usage {
     pub evictions: u64,
 }
 
-impl Shelves {
+impl Partitions {
     pub fn new(bytes: u64, discovery: bool) -> Self {
         // No eviction listener: with one, moka takes a lock of each key it writes, at twice the cost.
-        let shelf = |bytes| {
+        let partition = |bytes| {
             moka::sync::Cache::builder()
                 .max_capacity(bytes)
                 .weigher(weigh)
@@ -46,10 +46,10 @@ impl Shelves {
                 .eviction_policy(EvictionPolicy::lru())
                 .build_with_hasher(Default::default())
         };
-        let absent_bytes = if discovery { bytes / 4 } else { 0 };
+        let negative_bytes = if discovery { bytes / 4 } else { 0 };
         Self {
-            main: shelf(bytes - absent_bytes),
-            absent: discovery.then(|| shelf(absent_bytes)),
+            main: partition(bytes - negative_bytes),
+            negative: discovery.then(|| partition(negative_bytes)),
             bytes,
             discovery,
             admitted: AtomicU64::new(0),
@@ -58,12 +58,12 @@ impl Shelves {
 
     pub fn get(&self, name: NameRef<'_>) -> Option<Node> {
         let name = name.bytes();
-        self.main.get(name).or_else(|| self.absent.as_ref()?.get(name))
+        self.main.get(name).or_else(|| self.negative.as_ref()?.get(name))
     }
 
     /// Puts `node` in the place of `old`, which is what `name` holds now. Either may be empty.
     pub fn replace(&self, name: &Name, old: &[Entry], node: Node) {
-        let (from, to) = (self.shelf_for(old), self.shelf_for(&node));
+        let (from, to) = (self.partition_for(old), self.partition_for(&node));
         match (from, to) {
             (None, Some(_)) => _ = self.admitted.fetch_add(1, Relaxed),
             (Some(_), None) => _ = self.admitted.fetch_sub(1, Relaxed),
@@ -82,33 +82,28 @@ impl Shelves {
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (Arc<Name>, Node)> {
-        self.each().flat_map(Shelf::iter)
-    }
-
-    /// Does the bookkeeping that moka would otherwise do within every 64th read.
-    pub fn tidy(&self) {
-        self.each().for_each(Shelf::run_pending_tasks);
+        self.each().flat_map(Partition::iter)
     }
 
     /// Exact if nothing is written meanwhile.
     pub fn usage(&self) -> Usage {
-        self.tidy();
-        let names = self.each().map(Shelf::entry_count).sum();
+        self.each().for_each(Partition::run_pending_tasks);
+        let names = self.each().map(Partition::entry_count).sum();
         Usage {
             names,
-            bytes: self.each().map(Shelf::weighted_size).sum(),
+            bytes: self.each().map(Partition::weighted_size).sum(),
             evictions: self.admitted.load(Relaxed).saturating_sub(names),
         }
     }
 
-    fn shelf_for(&self, entries: &[Entry]) -> Option<&Shelf> {
-        let absent =
-            self.absent.as_ref().filter(|_| entries.iter().all(|entry| entry.kind.is_negative()));
-        (!entries.is_empty()).then(|| absent.unwrap_or(&self.main))
+    fn partition_for(&self, entries: &[Entry]) -> Option<&Partition> {
+        let negative =
+            self.negative.as_ref().filter(|_| entries.iter().all(|entry| entry.kind.is_negative()));
+        (!entries.is_empty()).then(|| negative.unwrap_or(&self.main))
     }
 
-    fn each(&self) -> impl Iterator<Item = &Shelf> {
-        std::iter::once(&self.main).chain(&self.absent)
+    fn each(&self) -> impl Iterator<Item = &Partition> {
+        std::iter::once(&self.main).chain(&self.negative)
     }
 }
 
