@@ -9,7 +9,7 @@ use anyhow::{anyhow, ensure};
 use tracing::info;
 
 use super::context::Admin;
-use super::entries::report;
+use super::entries::{local_report, report};
 use super::protocol::{Flush, Removed, ReplyWriter, Request, VetoReport, seconds};
 use crate::answer::Vetoes;
 use crate::cache::Selector;
@@ -57,7 +57,10 @@ impl Admin {
                 entries.iter().try_for_each(|entry| out.item(report(zone, &config, name, entry)))
             })?;
         }
-        Ok(())
+        routes.local.for_each(|name, answer| {
+            let wanted = below.as_ref().is_none_or(|below| name.is_within(below.view()));
+            if wanted { out.item(local_report(name, answer.into())) } else { Ok(()) }
+        })
     }
 
     fn flush(&self, what: Flush) -> anyhow::Result<Removed> {

@@ -2,11 +2,12 @@
 
 use super::context::Admin;
 use super::protocol::{EntryReport, EntryState, Explained, FailureReport, LinkReport, seconds};
-use super::status::upstreams;
+use super::status::{label, upstreams};
 use crate::answer::{Explanation, Prediction, StaleReason, Zone};
 use crate::cache::{Entry, Freshness, Kind};
 use crate::config;
-use crate::wire::{Name, Question, Records, Role};
+use crate::local::LocalEntry;
+use crate::wire::{Name, NameRef, Question, Records, Role};
 
 pub fn report(zone: &Zone, config: &config::Zone, name: &Name, entry: &Entry) -> EntryReport {
     let (policy, now) = (&config.policy, zone.clock.now());
@@ -19,13 +20,8 @@ pub fn report(zone: &Zone, config: &config::Zone, name: &Name, entry: &Entry) ->
             Freshness::Stale { .. } => EntryState::Stale,
             Freshness::Expired => EntryState::Expired,
         },
-        answer: match entry.kind {
-            Kind::Data => "DATA",
-            Kind::Alias => "CNAME",
-            Kind::NoData => "NODATA",
-            Kind::NxDomain => "NXDOMAIN",
-        }
-        .to_owned(),
+        answer: kind_name(entry.kind).to_owned(),
+        local: false,
         dnssec_ok: entry.dnssec.ok(),
         checking_disabled: entry.dnssec.checking_disabled(),
         watched: entry.is_leased(now),
@@ -38,6 +34,38 @@ pub fn report(zone: &Zone, config: &config::Zone, name: &Name, entry: &Entry) ->
             .map(ToString::to_string)
             .unwrap_or_default(),
         records: texts(&entry.records),
+    }
+}
+
+/// Local data is always fresh, so it has no age and no window.
+pub fn local_report(
+    name: NameRef<'_>,
+    LocalEntry { entry, zone, source }: LocalEntry,
+) -> EntryReport {
+    EntryReport {
+        name: name.to_string(),
+        qtype: entry.qtype.to_string(),
+        zone: zone.map_or_else(|| "local".to_owned(), |zone| label(zone.view())),
+        state: EntryState::Fresh,
+        answer: kind_name(entry.kind).to_owned(),
+        local: true,
+        dnssec_ok: false,
+        checking_disabled: false,
+        watched: false,
+        age: 0.0,
+        ttl: entry.ttl,
+        window_left: 0.0,
+        source,
+        records: texts(&entry.records),
+    }
+}
+
+fn kind_name(kind: Kind) -> &'static str {
+    match kind {
+        Kind::Data => "DATA",
+        Kind::Alias => "CNAME",
+        Kind::NoData => "NODATA",
+        Kind::NxDomain => "NXDOMAIN",
     }
 }
 
@@ -57,13 +85,17 @@ impl Admin {
         }
         let links = steps.into_iter().map(|step| LinkReport {
             name: step.name.to_string(),
-            zone: step.zone.as_ref().map(|zone| zone.label()),
+            zone: match &step.local {
+                Some(local) => local.zone.as_ref().map(|zone| label(zone.view())),
+                None => step.zone.as_ref().map(|zone| zone.label()),
+            },
             upstreams: step.zone.as_deref().map(upstreams).unwrap_or_default(),
             entry: step
                 .zone
                 .as_ref()
                 .zip(step.entry)
-                .map(|(zone, entry)| report(zone, &zone.config(), &step.name, &entry)),
+                .map(|(zone, entry)| report(zone, &zone.config(), &step.name, &entry))
+                .or_else(|| Some(local_report(step.name.view(), step.local?))),
             last_failure: step.last_failure.map(|hold| FailureReport {
                 cause: hold.failure.to_string(),
                 ago: seconds(now.since(hold.failed)),

@@ -84,6 +84,21 @@ pub struct Status {
     pub version: String,
     pub uptime: f64,
     pub zones: Vec<ZoneStatus>,
+    #[serde(default)]
+    pub local: Vec<LocalStatus>,
+}
+
+/// One source of local data.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct LocalStatus {
+    /// `hosts-file`, `local-records`, `local-domains` or `zone`.
+    pub kind: String,
+    /// Of a zone or a domain.
+    pub name: Option<String>,
+    pub file: Option<String>,
+    pub records: usize,
+    /// What was skipped, or is likely to be a mistake.
+    pub problems: Vec<String>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -148,6 +163,9 @@ pub struct EntryReport {
     pub state: EntryState,
     /// `DATA`, `CNAME`, `NODATA` or `NXDOMAIN`.
     pub answer: String,
+    /// It is local data, and `source` says where it is written.
+    #[serde(default)]
+    pub local: bool,
     pub dnssec_ok: bool,
     pub checking_disabled: bool,
     /// A watch has a lease on it.

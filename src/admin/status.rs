@@ -6,12 +6,15 @@ use std::time::Duration;
 
 use super::context::Admin;
 use super::protocol::{
-    OldestStale, Status, UpstreamStatus, WatchStatus, WatchSummary, ZoneStatus, millis, seconds,
+    LocalStatus, OldestStale, Status, UpstreamStatus, WatchStatus, WatchSummary, ZoneStatus,
+    millis, seconds,
 };
 use crate::answer::{Outcome, Zone};
 use crate::cache::Freshness;
+use crate::config::zone_name;
 use crate::discovery::watch::WatchCount;
-use crate::wire::Name;
+use crate::local::Summary;
+use crate::wire::{Name, NameRef};
 
 /// A stale entry counts as being served if it was asked for this recently.
 const RECENTLY: Duration = Duration::from_secs(60);
@@ -28,6 +31,7 @@ impl Admin {
                 .iter()
                 .map(|zone| self.zone_status(zone))
                 .collect(),
+            local: self.resolver.routes().local.summaries().map(local_status).collect(),
         }
     }
 
@@ -111,4 +115,19 @@ pub fn upstreams(zone: &Zone) -> Vec<UpstreamStatus> {
         error: server.last_error().as_deref().map(str::to_owned),
     });
     servers.collect()
+}
+
+/// A zone's name as the configuration spells it.
+pub fn label(name: NameRef<'_>) -> String {
+    zone_name::show(&name.to_hickory())
+}
+
+fn local_status(Summary { kind, name, file, records, problems }: Summary<'_>) -> LocalStatus {
+    LocalStatus {
+        kind: kind.to_owned(),
+        name: name.map(label),
+        file: file.map(|file| file.display().to_string()),
+        records,
+        problems: problems.to_vec(),
+    }
 }

@@ -9,7 +9,7 @@ use super::verdict::{RefreshState, Verdict};
 use super::walk::{Chain, End, QuestionRef};
 use super::zone::Zone;
 use crate::cache::EntryRef;
-use crate::local::localhost;
+use crate::local::{LocalEntry, localhost};
 use crate::refresh::Hold;
 use crate::wire::{Name, Question, Records};
 
@@ -26,6 +26,8 @@ pub struct Step {
     pub zone: Option<Arc<Zone>>,
     /// What is cached for it, even if that may no longer be served.
     pub entry: Option<EntryRef>,
+    /// The answer for a local name, which has no zone and nothing cached.
+    pub local: Option<LocalEntry>,
     pub last_failure: Option<Hold>,
 }
 
@@ -53,12 +55,12 @@ impl Resolver {
         if localhost::covers(name.view()) {
             return outside(Prediction::Localhost);
         }
-        let Some(zone) = routes.zone_for(name.view()) else {
-            return outside(Prediction::Refused("no zone serves this name"));
-        };
         let mut chain =
             Chain::new(QuestionRef { name: name.view(), qtype: *qtype, dnssec: *dnssec });
-        chain.walk(&routes, zone, &[], now);
+        chain.walk(&routes, &[], now);
+        if chain.links.is_empty() && matches!(chain.end, End::Unrouted) {
+            return outside(Prediction::Refused("no zone serves this name"));
+        }
         let verdict = chain.verdict(now, now, |zone, question, cause| {
             zone.refresher
                 .would_start(&question, cause, now)
@@ -68,9 +70,8 @@ impl Resolver {
         let unreached = usize::from(matches!(chain.end, End::Missing(_) | End::Unrouted));
         let steps = (0..chain.links.len() + unreached).map(|index| {
             let question = chain.question(index);
-            let zone = routes
-                .zone_for(question.name.view())
-                .filter(|_| !localhost::covers(question.name.view()));
+            let local = routes.local.lookup(question.name.view(), *qtype);
+            let zone = routes.zone_for(question.name.view()).filter(|_| local.is_none());
             let cached = |zone: &Arc<Zone>| {
                 zone.store.get(question.name.view(), *qtype, *dnssec, &zone.config().policy)
             };
@@ -78,6 +79,7 @@ impl Resolver {
                 entry: zone.and_then(cached),
                 last_failure: zone.and_then(|zone| zone.refresher.last_failure(&question)),
                 zone: zone.cloned(),
+                local: local.map(LocalEntry::from),
                 name: question.name,
             }
         });

@@ -22,19 +22,16 @@ impl Resolver {
     ) -> Option<Time> {
         let query = responder.query;
         let name = NameBuf::from_wire(&query.question)?;
-        if localhost::covers(name.view()) {
-            return self.reply_without_zone(responder, Unresolved::Localhost);
-        }
         let routes = self.routes.load();
-        let Some(zone) = routes.zone_for(name.view()) else {
-            return self.reply_without_zone(responder, Unresolved::Unrouted);
-        };
         let mut chain = Chain::new(QuestionRef {
             name: name.view(),
             qtype: query.qtype,
             dnssec: query.dnssec(),
         });
-        chain.walk(&routes, zone, &progress.finished, now);
+        chain.walk(&routes, &progress.finished, now);
+        let Some(zone) = chain.first_zone() else {
+            return self.reply_locally(responder, &chain, now);
+        };
 
         let verdict = if chain.is_fresh() {
             Verdict::Fresh
@@ -71,6 +68,25 @@ impl Resolver {
         None
     }
 
+    /// Replies with a chain that came to no forwarded zone.
+    fn reply_locally(
+        &self,
+        responder: &mut Responder<'_>,
+        chain: &Chain<'_>,
+        now: Time,
+    ) -> Option<Time> {
+        if chain.links.is_empty() {
+            return self.reply_without_zone(responder, Unresolved::Unrouted);
+        }
+        let is_localhost = localhost::covers(chain.question.name);
+        self.unresolved.count(if is_localhost { Unresolved::Localhost } else { Unresolved::Local });
+        match chain.verdict_without_waiting(now) {
+            Verdict::Fail(failure) => responder.fail(&failure),
+            _ => responder.answer(chain, None, Outcome::Hit),
+        }
+        None
+    }
+
     /// Always returns `None`, since there is nothing to wait for.
     pub(super) fn reply_without_zone<T>(
         &self,
@@ -86,16 +102,17 @@ impl Resolver {
 /// Marks each link as in use, and refreshes those that are near the end of their TTL.
 fn mark_used(chain: &Chain<'_>, arrived: Time, now: Time) {
     for (index, link) in chain.links.iter().enumerate() {
+        let Some(zone) = link.zone else { continue };
         link.entry.last_asked.advance(arrived);
         if link.state == (LinkState::Fresh { prefetch: true }) {
-            link.zone.refresher.start(chain.question(index), Cause::Prefetch, now).ok();
+            zone.refresher.start(chain.question(index), Cause::Prefetch, now).ok();
         }
     }
 }
 
 /// Counts a stale answer in the zone of the link at `index`.
 fn count_stale(chain: &Chain<'_>, index: usize, reason: StaleReason, now: Time) {
-    let zone = chain.links[index].zone;
+    let Some(zone) = chain.links[index].zone else { return };
     zone.stats.stale.count(reason);
     if let Age(Some(age)) = Age::of(chain) {
         zone.stats.stale_age.observe(age);

@@ -62,6 +62,9 @@ impl Responder<'_> {
             // other would see only every second member first.
             turn: rotation::next_turn((name, qtype, self.client.max_datagram.is_some())),
             authentic,
+            // RFC 1035 4.1.1: AA speaks for the first name, and we claim only what is configured.
+            authoritative: chain.links.first().is_some_and(|first| first.zone.is_none())
+                && !localhost::covers(name),
             extended_error: age.as_ref().map(|age| ExtendedError { code, text: age }),
         };
         self.write(&reply, outcome.into());
@@ -82,13 +85,8 @@ impl Responder<'_> {
         use ExtendedError as Error;
         let refused = |code, text| (Rcode::REFUSED, Some(Error { code, text }));
         let (rcode, error) = match reason {
-            Unresolved::Ignored => return,
-            Unresolved::Localhost => {
-                let records = &localhost::answer(self.query.qtype).records;
-                let chain = &[TimedRecords { records, ttl: localhost::TTL }];
-                return self
-                    .write(&Reply { chain, ..Reply::empty(Rcode::NOERROR, None) }, reason.into());
-            }
+            // The first gets no reply, and the other two get a chain.
+            Unresolved::Ignored | Unresolved::Localhost | Unresolved::Local => return,
             Unresolved::Malformed => (Rcode::FORMERR, None),
             Unresolved::Opcode => (Rcode::NOTIMP, None),
             Unresolved::EdnsVersion => (Rcode::BADVERS, None),

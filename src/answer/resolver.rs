@@ -15,6 +15,7 @@ use crate::base::clock::Clock;
 use crate::base::counters::Tally;
 use crate::cache::{Selector, state_file};
 use crate::config::{self, Config};
+use crate::local::LocalData;
 use crate::refresh::ZoneContext;
 use crate::upstream::{Dial, RoutingTable, Upstreams};
 use crate::wire::Name;
@@ -44,6 +45,17 @@ impl Resolver {
     /// Puts the zones of `config` in force, or changes nothing. A zone keeps its entries if it
     /// keeps its upstreams. This can take as long as copying the cache; queries go on meanwhile.
     pub fn configure(&self, config: &Config, network: &dyn Dial) -> Result<(), config::Error> {
+        let local = LocalData::load(config, &self.routes().local)?;
+        self.configure_with(config, Arc::new(local), network)
+    }
+
+    /// Like [`Self::configure`], with local data that has been loaded already.
+    pub fn configure_with(
+        &self,
+        config: &Config,
+        local: Arc<LocalData>,
+        network: &dyn Dial,
+    ) -> Result<(), config::Error> {
         let _turn = self.reconfiguring.lock();
         let channels = config.zones.iter().map(|zone| network.channels(zone));
         let channels = channels.collect::<Result<Vec<_>, _>>()?;
@@ -54,6 +66,7 @@ impl Resolver {
                 config: Arc::new(config),
                 upstreams,
                 routing: table.clone(),
+                local: local.clone(),
                 index,
             };
             let kept = old.zone_named(&Name::from(&settings.name));
@@ -72,7 +85,7 @@ impl Resolver {
             zone.reconfigure(context(settings, zone.upstreams()), bytes);
             zone.clone()
         });
-        let new = Arc::new(Routes { zones: zones.collect(), table });
+        let new = Arc::new(Routes { zones: zones.collect(), table, local });
         self.routes.store(new.clone());
         for (index, zone) in new.zones().iter().enumerate() {
             // A new zone takes over names from the one above it. Their old entries go now, or they

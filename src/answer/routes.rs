@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use super::zone::Zone;
 use crate::cache::state_file;
+use crate::local::LocalData;
 use crate::upstream::RoutingTable;
 use crate::wire::{Name, NameRef};
 
@@ -13,6 +14,8 @@ pub struct Routes {
     pub(super) table: Arc<RoutingTable>,
     /// In the order of the configuration, which is how `table` numbers them.
     pub(super) zones: Vec<Arc<Zone>>,
+    /// It is asked about each name first, and the zones get the names that it leaves.
+    pub local: Arc<LocalData>,
 }
 
 impl Routes {

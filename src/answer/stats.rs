@@ -64,6 +64,8 @@ pub enum StaleReason {
 #[strum(serialize_all = "snake_case")]
 pub enum Unresolved {
     Localhost,
+    /// Answered from hosts files, overrides or local zones alone.
+    Local,
     /// A response, or too short to be a query.
     Ignored,
     Denied,

@@ -53,14 +53,15 @@ impl Chain<'_> {
     ) -> Verdict {
         let (mut stale, mut running, mut timeout) = (None, false, now);
         for (index, link) in self.links.iter().enumerate() {
+            let Some(zone) = link.zone else { continue };
             let reason = match link.state {
                 LinkState::Fresh { .. } => continue,
                 LinkState::StaleAtUpstream => StaleReason::Upstream,
                 LinkState::Stale { .. } => {
-                    let context = link.zone.refresher.context.load();
+                    let context = zone.refresher.context.load();
                     let down = context.upstreams.all_down(now);
                     let cause = if down { Cause::Outage } else { Cause::Stale };
-                    let state = refresh(link.zone, self.question(index), cause);
+                    let state = refresh(zone, self.question(index), cause);
                     running |= matches!(state, RefreshState::Running(_));
                     match state {
                         _ if down => StaleReason::Down,
@@ -82,7 +83,7 @@ impl Chain<'_> {
             stale = stale.or(Some((index, reason)));
         }
 
-        let last = self.links.last().map(|last| (last.zone, self.links.len() - 1));
+        let last = self.links.last().and_then(|last| Some((last.zone?, self.links.len() - 1)));
         let wanted = match self.end {
             End::Whole if now < timeout => return Verdict::Wait(timeout),
             End::Whole => {
@@ -96,6 +97,7 @@ impl Chain<'_> {
         };
         let failure =
             match wanted.map(|(zone, index)| refresh(zone, self.question(index), Cause::Miss)) {
+                None if matches!(self.end, End::Unrouted) => ChainFailure::Unrouted,
                 None => ChainFailure::TooLong,
                 Some(RefreshState::FinishedWithoutData) => ChainFailure::Unrouted,
                 Some(RefreshState::Failed(failure)) => ChainFailure::Refresh(failure),

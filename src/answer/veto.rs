@@ -62,13 +62,14 @@ impl Vetoes {
     /// The last link's records without its bad members, if it has some that may be left out.
     pub(super) fn apply(&self, chain: &Chain<'_>, now: Time) -> Option<Records> {
         let link = chain.links.last()?;
-        let (vetoes, dead) = (self.0.load(), link.zone.dead.load());
+        let zone = link.zone?;
+        let (vetoes, dead) = (self.0.load(), zone.dead.load());
         if vetoes.is_none() && dead.is_none() {
             return None;
         }
-        let (entry, config) = (&link.entry, link.zone.config());
+        let (entry, config) = (&link.entry, zone.config());
         // Signatures are kept only for DO clients, and cover the whole set.
-        if !entry.lists_members() || !link.zone.takes_vetoes() || entry.records.is_signed() {
+        if !entry.lists_members() || !zone.takes_vetoes() || entry.records.is_signed() {
             return None;
         }
         let probed = match config.probe {

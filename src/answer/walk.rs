@@ -1,4 +1,4 @@
-//! The first step of a lookup: following a question through the cache, link by link.
+//! The first step of a lookup: following a question through local data and the cache.
 //!
 //! Nothing here has an effect, so `explain` can take the same walk as a client.
 
@@ -11,7 +11,6 @@ use super::routes::Routes;
 use super::zone::Zone;
 use crate::base::clock::Time;
 use crate::cache::{EntryRef, Freshness};
-use crate::local::localhost;
 use crate::refresh::{MAX_ALIASES, Refresh};
 use crate::wire::{Dnssec, NameBuf, NameRef, Question, Type};
 
@@ -31,8 +30,9 @@ pub struct Chain<'a> {
 }
 
 pub struct Link<'a> {
-    /// For a name that no zone serves, the zone of the link before it.
-    pub zone: &'a Arc<Zone>,
+    /// Local data has none, and is always fresh. For a name that no zone serves, this is the zone
+    /// of the link before it.
+    pub zone: Option<&'a Arc<Zone>>,
     pub entry: EntryRef,
     pub ttl: u32,
     pub state: LinkState,
@@ -68,20 +68,13 @@ impl<'a> Chain<'a> {
         Self { question, links: SmallVec::new(), end: End::Whole }
     }
 
-    /// Walks from `zone`, the question's own. `finished` are the refreshes that this client has
-    /// waited for. What they brought counts as fresh for it, even if it may not be cached: that is
-    /// how an answer with TTL 0 reaches the client that asked.
-    pub fn walk(
-        &mut self,
-        routes: &'a Routes,
-        zone: &'a Arc<Zone>,
-        finished: &[Arc<Refresh>],
-        now: Time,
-    ) {
-        let mut link = self.find(self.question.name, zone, true, finished, now);
-        self.end = End::Missing(zone);
+    /// Walks from the question's name. `finished` are the refreshes that this client has waited
+    /// for. What they brought counts as fresh for it, even if it may not be cached: that is how an
+    /// answer with TTL 0 reaches the client that asked.
+    pub fn walk(&mut self, routes: &'a Routes, finished: &[Arc<Refresh>], now: Time) {
+        let mut link = self.step(self.question.name, routes, finished, now);
         while let Some(found) = link {
-            let (target, zone) = (found.entry.target(), found.zone);
+            let target = found.entry.target();
             self.links.push(found);
             let Some(target) = target.filter(|_| self.question.qtype.follows_aliases()) else {
                 self.end = End::Whole;
@@ -91,24 +84,16 @@ impl<'a> Chain<'a> {
                 self.end = End::TooLong;
                 return;
             }
-            let routed = routes.zone_for(target.view());
-            self.end = routed.map_or(End::Unrouted, End::Missing);
-            link = match localhost::covers(target.view()) {
-                true => Some(Link {
-                    zone,
-                    entry: localhost::answer(self.question.qtype),
-                    ttl: localhost::TTL,
-                    state: LinkState::Fresh { prefetch: false },
-                }),
-                false => self.find(
-                    target.view(),
-                    routed.unwrap_or(zone),
-                    routed.is_some(),
-                    finished,
-                    now,
-                ),
-            };
+            link = self.step(target.view(), routes, finished, now);
         }
+    }
+
+    /// The first zone that the walk came to, which is where the query is counted.
+    pub fn first_zone(&self) -> Option<&'a Arc<Zone>> {
+        self.links.iter().find_map(|link| link.zone).or(match self.end {
+            End::Missing(zone) => Some(zone),
+            _ => None,
+        })
     }
 
     /// The question of the link at `index`, which may be one past the last.
@@ -126,6 +111,25 @@ impl<'a> Chain<'a> {
     pub fn is_fresh(&self) -> bool {
         matches!(self.end, End::Whole)
             && self.links.iter().all(|link| matches!(link.state, LinkState::Fresh { .. }))
+    }
+
+    /// The link of `name`, from local data or else from its zone. Without one, `end` says why.
+    #[inline]
+    fn step(
+        &mut self,
+        name: NameRef<'_>,
+        routes: &'a Routes,
+        finished: &[Arc<Refresh>],
+        now: Time,
+    ) -> Option<Link<'a>> {
+        if let Some(local) = routes.local.lookup(name, self.question.qtype) {
+            let (ttl, state) = (local.entry.ttl, LinkState::Fresh { prefetch: false });
+            return Some(Link { zone: None, entry: local.entry, ttl, state });
+        }
+        let routed = routes.zone_for(name);
+        self.end = routed.map_or(End::Unrouted, End::Missing);
+        let zone = routed.or_else(|| self.links.last()?.zone)?;
+        self.find(name, zone, routed.is_some(), finished, now)
     }
 
     fn find(
@@ -158,7 +162,7 @@ impl<'a> Chain<'a> {
             }
             (Some((Freshness::Expired, _)) | None, None) => return None,
         };
-        Some(Link { zone, entry, ttl, state })
+        Some(Link { zone: Some(zone), entry, ttl, state })
     }
 }
 

@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, bail};
 
 use crate::config::{self, Config, Zone, ZoneTls, tls};
+use crate::local::LocalData;
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -26,12 +27,13 @@ pub fn run(
     };
     let config = config::load(file, listen)?;
     open_credentials(&config)?;
+    let local = LocalData::load(&config, &LocalData::default())?;
 
     if file.is_none() && !Path::new(config::DEFAULT_FILE).exists() {
         writeln!(out, "# There is no {}: these are the defaults.", config::DEFAULT_FILE)?;
     }
     write!(out, "{config}")?;
-    for warning in &config.warnings {
+    for warning in config.warnings.iter().chain(local.warnings()) {
         writeln!(io::stderr(), "holdfast: warning: {warning}")?;
     }
     Ok(())

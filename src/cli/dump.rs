@@ -34,8 +34,11 @@ impl Show for EntryReport {
     }
 }
 
-/// `stale, age 42s, ttl 30s, window 59m48s`.
+/// `stale, age 42s, ttl 30s, window 59m48s`, or `local, ttl 60s, from hosts-file /etc/hosts:3`.
 pub fn summary(entry: &EntryReport) -> String {
+    if entry.local {
+        return format!("local, ttl {}s, from {}", entry.ttl, entry.source);
+    }
     let marks = [
         (entry.watched, ", watched"),
         (entry.dnssec_ok, ", DO"),

@@ -47,7 +47,9 @@ impl Show for LinkReport {
         self.upstreams.iter().try_for_each(|upstream| upstream.show(out))?;
         match &self.entry {
             Some(entry) => {
-                writeln!(out, "  entry           {}, from {}", summary(entry), entry.source)?;
+                let source =
+                    if entry.local { String::new() } else { format!(", from {}", entry.source) };
+                writeln!(out, "  entry           {}{source}", summary(entry))?;
                 contents(entry)
                     .iter()
                     .try_for_each(|record| writeln!(out, "                  {record}"))?;

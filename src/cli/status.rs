@@ -5,7 +5,10 @@ use std::io::{self, Write};
 use bytesize::ByteSize;
 
 use super::client::{Client, Format, Show, counted, span};
-use crate::admin::protocol::{Request, Status, UpstreamStatus, WatchSummary, ZoneStatus};
+use crate::admin::protocol::{
+    LocalStatus, Request, Status, UpstreamStatus, WatchSummary, ZoneStatus,
+};
+use crate::config::keys;
 
 pub fn run(format: &Format, client: &mut Client<'_>) -> anyhow::Result<()> {
     client.print::<Status>(&Request::Status, format)
@@ -14,7 +17,26 @@ pub fn run(format: &Format, client: &mut Client<'_>) -> anyhow::Result<()> {
 impl Show for Status {
     fn show(&self, out: &mut dyn Write) -> io::Result<()> {
         writeln!(out, "holdfast {}, up {}", self.version, span(self.uptime))?;
-        self.zones.iter().try_for_each(|zone| zone.show(out))
+        self.zones.iter().try_for_each(|zone| zone.show(out))?;
+        if !self.local.is_empty() {
+            writeln!(out, "\nlocal data")?;
+        }
+        self.local.iter().try_for_each(|source| source.show(out))
+    }
+}
+
+impl Show for LocalStatus {
+    fn show(&self, out: &mut dyn Write) -> io::Result<()> {
+        let records = (self.kind != keys::LOCAL_DOMAINS)
+            .then(|| counted(self.records as u64, "record", "records"));
+        let parts = [self.name.as_deref(), self.file.as_deref(), records.as_deref()];
+        writeln!(
+            out,
+            "  {:<15} {}",
+            self.kind,
+            Vec::from_iter(parts.into_iter().flatten()).join(", ")
+        )?;
+        self.problems.iter().try_for_each(|problem| writeln!(out, "                  {problem}"))
     }
 }
 

@@ -31,7 +31,6 @@ pub struct LocalZone {
 #[derive(Debug, Clone)]
 pub struct Line {
     pub text: String,
-    #[cfg_attr(not(test), expect(dead_code, reason = "nothing reads the records yet"))]
     pub location: Location,
 }
 

@@ -38,6 +38,7 @@ pub use document::DEFAULT_FILE;
 use document::Source;
 pub use error::Error;
 pub use host::Host;
+pub use local::{Line, LocalZone};
 pub use settings::*;
 pub use units::parse_duration;
 pub use upstream::{MAX_UPSTREAMS, Protocol, Upstream};

@@ -2,24 +2,29 @@
 
 use std::fs::File;
 use std::io::{self, Read};
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 
 pub const MAX_FILE_BYTES: usize = 1 << 20;
 
 /// The text of a file, without a byte-order mark and with `\n` line ends.
 pub fn read(path: &Path) -> io::Result<String> {
-    let mut bytes = Vec::new();
-    File::open(path)?.take(MAX_FILE_BYTES as u64 + 1).read_to_end(&mut bytes)?;
-    if bytes.len() > MAX_FILE_BYTES {
-        let reason = format!("the file is larger than {} MiB", MAX_FILE_BYTES >> 20);
-        return Err(io::Error::new(io::ErrorKind::FileTooLarge, reason));
-    }
-    let text = decode(&bytes);
+    let text = read_up_to(File::open(path)?, MAX_FILE_BYTES)?;
     if text.contains('\0') {
         let reason = "the file is not text in UTF-8 or UTF-16";
         return Err(io::Error::new(io::ErrorKind::InvalidData, reason));
     }
-    Ok(normalize(&text))
+    Ok(text)
+}
+
+/// The text of a hosts file or a zone file, whose reader judges each line. It must be a regular
+/// file, because a pipe or a device could block the thread that follows all the files.
+pub fn read_data(path: &Path, max_bytes: usize) -> io::Result<String> {
+    let file = File::options().read(true).custom_flags(libc::O_NONBLOCK).open(path)?;
+    if !file.metadata()?.is_file() {
+        return Err(io::Error::other("it is not a regular file"));
+    }
+    read_up_to(file, max_bytes)
 }
 
 /// Drops the marks that editors leave at either end of a file, and makes every line end `\n`.
@@ -30,12 +35,25 @@ pub fn normalize(text: &str) -> String {
         .replace('\r', "\n")
 }
 
+fn read_up_to(file: File, max_bytes: usize) -> io::Result<String> {
+    let mut bytes = Vec::new();
+    file.take(max_bytes as u64 + 1).read_to_end(&mut bytes)?;
+    if bytes.len() > max_bytes {
+        let reason = format!("the file is larger than {} MiB", max_bytes >> 20);
+        return Err(io::Error::new(io::ErrorKind::FileTooLarge, reason));
+    }
+    Ok(normalize(&decode(bytes)))
+}
+
 /// Bytes of a legacy code page become U+FFFD: harmless in a comment, and refused in a value.
-fn decode(bytes: &[u8]) -> String {
-    let unit = match bytes {
+fn decode(bytes: Vec<u8>) -> String {
+    let unit = match bytes[..] {
         [0xff, 0xfe, ..] | [1..=0x7f, 0, ..] => u16::from_le_bytes,
         [0xfe, 0xff, ..] | [0, 1..=0x7f, ..] => u16::from_be_bytes,
-        _ => return String::from_utf8_lossy(bytes).into_owned(),
+        _ => {
+            return String::from_utf8(bytes)
+                .unwrap_or_else(|bad| String::from_utf8_lossy(bad.as_bytes()).into_owned());
+        }
     };
     let units: Vec<u16> = bytes.as_chunks().0.iter().copied().map(unit).collect();
     String::from_utf16_lossy(&units)

@@ -72,6 +72,7 @@ impl Daemon {
         self.listening.access.store(Arc::new(access));
         self.discovery.configure(&after, registries, &self.probes);
         config.warnings.extend(discarded(&before, &after));
+        config.warnings.extend(after.local.warnings().cloned());
         self.log.set_level(config.server.log_level);
         Ok(Reloaded {
             needs_restart: needs_restart(&running, &config.server),

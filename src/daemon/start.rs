@@ -39,6 +39,7 @@ pub fn start(options: Options) -> anyhow::Result<(Arc<Daemon>, Sockets)> {
         ListenState::new(resolver.clone(), Access::new(server)?, descriptors.connections);
     let registries = Discovery::registries(&config)?;
     resolver.configure(&config, &network)?;
+    resolver.routes().local.warnings().for_each(|warning| warn!("{warning}"));
 
     let mut predecessor =
         if options.take_over { Predecessor::ask(&server.control_socket.at)? } else { None };

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crate::config::{self, ClientTimeout};
+use crate::local::LocalData;
 use crate::upstream::{RoutingTable, Upstreams};
 
 const AUTO_TIMEOUT_MIN: Duration = Duration::from_millis(20);
@@ -16,6 +17,8 @@ pub struct ZoneContext {
     pub routing: Arc<RoutingTable>,
     /// The zone's own index in `routing`.
     pub index: usize,
+    /// No upstream speaks for the names that are answered locally.
+    pub local: Arc<LocalData>,
 }
 
 impl ZoneContext {

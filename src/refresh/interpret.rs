@@ -6,7 +6,6 @@ use smallvec::SmallVec;
 use super::context::ZoneContext;
 use crate::base::clock::Time;
 use crate::cache::{Entry, EntryRef, Kind, LastAsked};
-use crate::local::localhost;
 use crate::upstream::Failure;
 use crate::wire::{Name, NameRef, Question, Rcode, Record, RecordsBuilder, Response, Role, Type};
 
@@ -43,7 +42,7 @@ impl Interpreter<'_> {
             if own == links.len() && self.speaks_for(name.view()) {
                 own += 1;
             } else if self.zone.routing.route(name.view()).is_some()
-                || localhost::covers(name.view())
+                || self.zone.local.covers(name.view())
             {
                 break;
             }
@@ -205,7 +204,8 @@ impl Interpreter<'_> {
     fn speaks_for(&self, name: NameRef<'_>) -> bool {
         // A reload may have rerouted the name after the refresh was started here.
         name == self.question.name.view()
-            || self.zone.routing.route(name) == Some(self.zone.index) && !localhost::covers(name)
+            || self.zone.routing.route(name) == Some(self.zone.index)
+                && !self.zone.local.covers(name)
     }
 
     /// Whether a record of `name` may be shown: it is ours, or nobody's.

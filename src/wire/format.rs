@@ -17,6 +17,7 @@ pub(super) const DNSSEC_OK: u16 = 0x8000;
 pub(super) mod flag {
     pub const QR: u16 = 0x8000;
     pub const OPCODE: u16 = 0x7800;
+    pub const AA: u16 = 0x0400;
     pub const TC: u16 = 0x0200;
     pub const RD: u16 = 0x0100;
     pub const RA: u16 = 0x0080;

@@ -62,6 +62,11 @@ impl<S: AsRef<[u8]>> Name<S> {
         self.bytes().ends_with(zone.0) && self.suffixes().any(|suffix| suffix == zone)
     }
 
+    pub fn to_hickory(&self) -> hickory_proto::rr::Name {
+        hickory_proto::rr::Name::from_labels(self.labels())
+            .expect("the limits on names are the same")
+    }
+
     /// The name with `label` in front, unless that is too long.
     pub fn child(&self, label: &[u8]) -> Option<Name> {
         Name::from_wire(&[&[label.len().try_into().ok()?], label, self.bytes()].concat())

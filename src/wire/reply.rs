@@ -19,12 +19,14 @@ pub struct Reply<'a> {
     pub turn: u32,
     /// Whether AD is set for a client that asks for it.
     pub authentic: bool,
+    /// The answer starts with configured local data.
+    pub authoritative: bool,
     pub extended_error: Option<ExtendedError<'a>>,
 }
 
 impl<'a> Reply<'a> {
     pub fn empty(rcode: Rcode, extended_error: Option<ExtendedError<'a>>) -> Self {
-        Self { rcode, chain: &[], turn: 0, authentic: false, extended_error }
+        Self { rcode, chain: &[], turn: 0, authentic: false, authoritative: false, extended_error }
     }
 
     /// Appends the reply to `query`, in at most `limit` bytes, which is at least 512.
@@ -48,6 +50,7 @@ impl<'a> Reply<'a> {
         let wants_ad = query.flags & flag::AD != 0 || query.dnssec().ok();
         let flags = (flag::QR | flag::RA)
             | query.flags & (flag::OPCODE | flag::RD | flag::CD)
+            | if self.authoritative { flag::AA } else { 0 }
             | if truncated { flag::TC } else { 0 }
             | if wants_ad && self.authentic { flag::AD } else { 0 }
             | self.rcode.0 & flag::RCODE;

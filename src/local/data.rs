@@ -1,0 +1,220 @@
+//! All local data together, and the order in which its sources are asked.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use foldhash::HashMap;
+
+use super::answer::{self, Answer, DEFAULT_TTL, Source};
+use super::hosts::Hosts;
+use super::record_sets::{RecordSet, RecordSets, select};
+use super::zone::LocalZone;
+use super::{localhost, zone_file};
+use crate::cache::Kind;
+use crate::config::{Config, Error, keys};
+use crate::wire::{Name, NameRef, Type};
+
+/// The default has only `localhost`.
+#[derive(Default)]
+pub struct LocalData {
+    hosts: Hosts,
+    configured: Arc<Configured>,
+    /// False if nothing is configured, which spares each query the lookups.
+    has_sources: bool,
+}
+
+/// The part that changes only on a reload.
+#[derive(Default)]
+struct Configured {
+    /// From `local-records`.
+    overrides: RecordSets,
+    zones: Vec<LocalZone>,
+    /// Who answers for the names within each domain. Empty if all of them are forwarded.
+    domains: HashMap<Name, Domain>,
+}
+
+#[derive(Default)]
+struct Domain {
+    /// `local-records` has `*.DOMAIN`.
+    has_wildcard: bool,
+    /// Absent if a shorter domain decides about the names that the wildcard leaves.
+    owner: Option<Owner>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Owner {
+    Upstreams,
+    /// The index of a local zone.
+    Zone(usize),
+    /// It is one of `local-domains`.
+    Nobody,
+}
+
+/// One source of local data, for `holdfast status`.
+pub struct Summary<'a> {
+    /// The key that configures it, or `zone`.
+    pub kind: &'static str,
+    /// The name of a zone or domain.
+    pub name: Option<NameRef<'a>>,
+    pub file: Option<&'a Path>,
+    pub records: usize,
+    pub problems: &'a [String],
+}
+
+impl LocalData {
+    /// Reads everything that `config` names. Hosts files that `old` has unchanged are reused.
+    pub fn load(config: &Config, old: &Self) -> Result<Self, Error> {
+        let configured = Arc::new(Configured::load(config)?);
+        let hosts = Hosts::load(&config.server.local.hosts_files, &old.hosts);
+        let has_sources = hosts.is_configured()
+            || configured.overrides.records > 0
+            || !configured.domains.is_empty();
+        Ok(Self { hosts, configured, has_sources })
+    }
+
+    /// The same data, with the hosts files as they are now.
+    #[allow(dead_code, reason = "nothing follows the files yet")]
+    pub fn with_hosts_reloaded(&self) -> Self {
+        Self { hosts: self.hosts.reload(), configured: self.configured.clone(), ..*self }
+    }
+
+    #[expect(dead_code, reason = "nothing follows the files yet")]
+    pub fn hosts(&self) -> &Hosts {
+        &self.hosts
+    }
+
+    /// The answer for a local name, or `None` for a name that is forwarded. Whether a name is local
+    /// never depends on `qtype`.
+    #[inline]
+    pub fn lookup(&self, name: NameRef<'_>, qtype: Type) -> Option<Answer<'_>> {
+        if localhost::covers(name) {
+            Some(localhost::answer(qtype))
+        } else if self.has_sources {
+            self.listed(name, qtype).or_else(|| self.by_domain(name, qtype))
+        } else {
+            None
+        }
+    }
+
+    pub fn covers(&self, name: NameRef<'_>) -> bool {
+        self.lookup(name, Type::A).is_some()
+    }
+
+    /// Calls `visit` with every set of records.
+    pub fn for_each<E>(
+        &self,
+        mut visit: impl FnMut(NameRef<'_>, Answer<'_>) -> Result<(), E>,
+    ) -> Result<(), E> {
+        for (name, RecordSet { entry, location }) in self.configured.overrides.iter() {
+            visit(name, Answer { entry: entry.clone(), source: Source::Override(location) })?;
+        }
+        for zone in &self.configured.zones {
+            for (name, RecordSet { entry, location }) in zone.sets.iter() {
+                let source = Source::Zone(zone.name.view(), Some(location));
+                visit(name, Answer { entry: entry.clone(), source })?;
+            }
+        }
+        self.hosts.for_each(visit)
+    }
+
+    pub fn summaries(&self) -> impl Iterator<Item = Summary<'_>> {
+        let Configured { overrides, zones, domains } = &*self.configured;
+        let plain =
+            |kind, name, records| Summary { kind, name, file: None, records, problems: &[] };
+        let overrides =
+            (overrides.records > 0).then(|| plain(keys::LOCAL_RECORDS, None, overrides.records));
+        let hosts = self.hosts.files().iter().map(move |file| Summary {
+            file: Some(&file.path),
+            problems: &file.problems,
+            ..plain(keys::HOSTS_FILE, None, file.table.rows().len())
+        });
+        let zones = zones.iter().map(move |zone| Summary {
+            file: zone.file.as_deref(),
+            problems: &zone.warnings,
+            ..plain(keys::ZONE, Some(zone.name.view()), zone.sets.records)
+        });
+        let denied = domains.iter().filter(|(_, domain)| domain.owner == Some(Owner::Nobody));
+        let mut denied: Vec<_> = denied.map(|(name, _)| name.view()).collect();
+        denied.sort();
+        let denied = denied.into_iter().map(move |name| plain(keys::LOCAL_DOMAINS, Some(name), 0));
+        overrides.into_iter().chain(hosts).chain(zones).chain(denied)
+    }
+
+    /// What was skipped or is likely to be a mistake, in all sources.
+    pub fn warnings(&self) -> impl Iterator<Item = &String> {
+        self.summaries().flat_map(|summary| summary.problems)
+    }
+
+    /// The answer for a name that `local-records` or a hosts file lists.
+    fn listed(&self, name: NameRef<'_>, qtype: Type) -> Option<Answer<'_>> {
+        let sets = self.configured.overrides.at(name).unwrap_or_default();
+        match select(sets, qtype) {
+            Some(_) => overridden(sets, name, qtype),
+            None => self.hosts.lookup(name, qtype).or_else(|| overridden(sets, name, qtype)),
+        }
+    }
+
+    /// The answer of the longest domain that `name` is within.
+    fn by_domain(&self, name: NameRef<'_>, qtype: Type) -> Option<Answer<'_>> {
+        let Configured { overrides, zones, domains } = &*self.configured;
+        let has_names_below = || overrides.at(name).is_some() || self.hosts.has_names_below(name);
+        for suffix in name.suffixes() {
+            let Some((apex, domain)) = domains.get_key_value(suffix.bytes()) else { continue };
+            if domain.has_wildcard && suffix != name {
+                return overridden(overrides.at_wildcard(suffix)?, name, qtype);
+            }
+            return match domain.owner {
+                None => continue,
+                Some(Owner::Upstreams) => None,
+                Some(Owner::Zone(index)) => Some(zones[index].lookup(name, qtype, has_names_below)),
+                Some(Owner::Nobody) => {
+                    let kind = if has_names_below() { Kind::NoData } else { Kind::NxDomain };
+                    let entry = answer::negative_with_supplied_soa(kind, suffix, DEFAULT_TTL);
+                    Some(Answer { entry, source: Source::Domain(apex.view()) })
+                }
+            };
+        }
+        None
+    }
+}
+
+impl Configured {
+    fn load(config: &Config) -> Result<Self, Error> {
+        let (local, root) = (&config.server.local, Name::from(&hickory_proto::rr::Name::root()));
+        let overrides = RecordSets::new(&root, zone_file::read_lines(&local.records, &root)?)?;
+        let zones =
+            config.local_zones.iter().map(LocalZone::load).collect::<Result<Vec<_>, _>>()?;
+
+        let mut domains = HashMap::<Name, Domain>::default();
+        for (name, _) in overrides.iter().filter(|(name, _)| name.labels().next() == Some(b"*")) {
+            if let Some(parent) = name.suffixes().nth(1) {
+                domains.entry(parent.owned()).or_default().has_wildcard = true;
+            }
+        }
+        if !(domains.is_empty() && zones.is_empty() && local.domains.is_empty()) {
+            let forwarded = config.zones.iter().map(|zone| (&zone.name, Owner::Upstreams));
+            let served = config
+                .local_zones
+                .iter()
+                .zip(0..)
+                .map(|(zone, index)| (&zone.name, Owner::Zone(index)));
+            let denied = local.domains.iter().map(|name| (name, Owner::Nobody));
+            for (name, owner) in forwarded.chain(served).chain(denied) {
+                domains.entry(name.into()).or_default().owner = Some(owner);
+            }
+        }
+        Ok(Self { overrides, zones, domains })
+    }
+}
+
+/// The answer of `sets` from `local-records`, unless there are none.
+fn overridden<'a>(sets: &'a [RecordSet], name: NameRef<'_>, qtype: Type) -> Option<Answer<'a>> {
+    let (entry, location) = match select(sets, qtype) {
+        Some(set) => (set.entry.clone(), &set.location),
+        None => {
+            let location = &sets.first()?.location;
+            (answer::negative_with_supplied_soa(Kind::NoData, name, DEFAULT_TTL), location)
+        }
+    };
+    Some(Answer { entry, source: Source::Override(location) })
+}
