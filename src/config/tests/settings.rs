@@ -22,7 +22,7 @@ fn an_empty_file_serves_consul_and_the_hosts_nameservers_on_loopback() {
 }
 
 #[test]
-fn discovery_changes_four_defaults() {
+fn discovery_changes_six_defaults() {
     let zones = config("").zones;
     let expected = Policy {
         discovery: true,
@@ -30,6 +30,8 @@ fn discovery_changes_four_defaults() {
         keep_warm: 600 * SECOND,
         replica_grace: SECOND / 20,
         max_negative_ttl: 5,
+        wipe_guard: true,
+        share: true,
         ..zones[1].policy.clone()
     };
     assert_eq!(zones[0].policy, expected);
