@@ -6,6 +6,7 @@ mod support;
 
 mod clients;
 mod consul;
+mod import;
 mod limits;
 mod listeners;
 mod operate;
@@ -21,7 +22,7 @@ fn main() -> std::process::ExitCode {
         clients::MODULES,
         upstreams::MODULES,
         listeners::MODULES,
-        &[soak::TESTS],
+        &[import::TESTS, soak::TESTS],
     ];
     support::run(&areas.concat())
 }

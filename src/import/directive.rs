@@ -13,7 +13,7 @@ pub struct Directive {
     pub location: Location,
     /// Its line, for the report.
     pub text: String,
-    /// In lower case and with hyphens.
+    /// In lower case and with hyphens, except in a Corefile.
     pub key: String,
     pub args: Vec<String>,
     /// Why it could not be read or, for an include, followed.
@@ -77,16 +77,17 @@ pub fn no_counterpart(key: &str) -> &'static str {
             "private- bogus- rebind domain-needed filter",
             "holdfast does not filter names or answers",
         ),
-        (
-            "local-zone local-data address host cname -record auth-",
-            "holdfast serves no records of its own: these names go to their zone's upstreams",
-        ),
-        (
-            "user group chroot pid daemon foreground syslog logfile log-facility",
-            "this is for the service manager to set",
-        ),
     ];
     let fits = |words: &str| words.split(' ').any(|word| key.contains(word));
     let found = REASONS.iter().find(|(words, _)| fits(words));
     found.map_or("holdfast has no such setting", |(_, reason)| reason)
+}
+
+/// Whether `key` is one of the words in `keys`, where `*` stands for any start or end.
+pub fn is_among(key: &str, keys: &str) -> bool {
+    keys.split(' ').any(|word| match (word.strip_prefix('*'), word.strip_suffix('*')) {
+        (Some(end), _) => key.ends_with(end),
+        (_, Some(start)) => key.starts_with(start),
+        _ => key == word,
+    })
 }

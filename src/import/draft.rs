@@ -1,19 +1,21 @@
 //! The configuration being written, in which every part remembers the lines that it came from.
 
+use std::collections::BTreeSet;
 use std::fmt::{self, Display, Write};
 use std::net::SocketAddr;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use hickory_proto::rr::Name;
 use toml::Value;
 
 use super::directive::Directive;
+use super::local::{List, Local};
 use crate::config::address::CONSUL_DNS_PORT;
 use crate::config::assemble::{self, MAX_ZONES};
 use crate::config::document::Source;
 use crate::config::error::Location;
-use crate::config::keys::{self, Scope};
-use crate::config::{Error, Host, MAX_UPSTREAMS, Upstream, print, text, value, zone_name};
+use crate::config::keys::{self, POLICY_KEYS, Scope};
+use crate::config::{Error, Host, MAX_UPSTREAMS, Policy, Upstream, print, text, value, zone_name};
 
 /// The result of an import.
 #[derive(Debug, PartialEq)]
@@ -42,10 +44,13 @@ impl Display for Skipped {
 pub struct Draft<'a> {
     pub host: &'a Host,
     pub disk: Option<Disk>,
+    pub local: Local<'a>,
     settings: Vec<(&'static str, Part<'a>)>,
     listeners: Vec<SocketAddr>,
     zones: Vec<Zone<'a>>,
     notes: Vec<&'static str>,
+    /// The keys of the directives that need no counterpart.
+    not_needed: BTreeSet<&'a str>,
     skipped: Vec<(&'a Directive, String)>,
 }
 
@@ -78,10 +83,12 @@ impl<'a> Draft<'a> {
         Self {
             host,
             disk,
+            local: Local::default(),
             settings: Vec::new(),
             listeners: Vec::new(),
             zones: Vec::new(),
             notes: Vec::new(),
+            not_needed: BTreeSet::new(),
             skipped: Vec::new(),
         }
     }
@@ -99,7 +106,7 @@ impl<'a> Draft<'a> {
         items: &[impl ToString],
         origins: &[&'a Directive],
     ) {
-        let items = items.iter().map(ToString::to_string);
+        let items = items.iter().map(|item| with_interface_name(item.to_string(), self.host));
         self.set(key, items.collect::<Vec<_>>(), origins);
     }
 
@@ -141,6 +148,54 @@ impl<'a> Draft<'a> {
     /// The upstreams of the zone `name` so far.
     pub fn upstreams(&self, name: &Name) -> &[Upstream] {
         self.zone_index(name).map_or(&[], |index| &self.zones[index].upstreams)
+    }
+
+    pub fn zones(&mut self) -> &mut [Zone<'a>] {
+        &mut self.zones
+    }
+
+    pub fn zone_names(&self) -> Vec<Name> {
+        self.zones.iter().map(|zone| zone.name.clone()).collect()
+    }
+
+    /// Sets policy keys for the implied zone `.` alone. They can only stand at the top level, where
+    /// every zone would inherit them, so the zones so far get their own defaults spelt out.
+    pub fn set_for_implied_root(
+        &mut self,
+        settings: Vec<(&'static str, Value)>,
+        origin: &'a Directive,
+    ) {
+        for (name, value) in settings {
+            let Some(key) = POLICY_KEYS.iter().find(|key| key.spec.name == name) else { continue };
+            for zone in self.zones.iter_mut().filter(|zone| zone.setting(name).is_none()) {
+                let default = (key.show)(&Policy::defaults(zone.is_discovery()));
+                zone.settings.extend(default.map(|default| (name, default)));
+            }
+            self.set(name, value, &[origin]);
+        }
+    }
+
+    /// For a file with no upstream for the root: holdfast must not use the host's nameservers.
+    pub fn refuse_other_names(&mut self, origins: &[&'a Directive]) {
+        self.set(keys::RESOLV_FILE, "/dev/null", origins);
+        self.note("Names outside the zones are refused, as before: /dev/null lists no nameserver.");
+    }
+
+    /// Where a path in the imported file leads.
+    pub fn path(&self, path: &str) -> PathBuf {
+        self.disk.as_ref().map_or(Path::new(""), |disk| &disk.folder).join(path)
+    }
+
+    /// Records a directive whose absence changes no answer. It is named at the head of the file,
+    /// and not among the lines that need the user's attention.
+    pub fn not_needed(&mut self, directive: &'a Directive) {
+        let is_plain = |c: char| c.is_ascii_alphanumeric() || "-_".contains(c);
+        match &directive.key {
+            key if key.len() < 64 && key.chars().all(is_plain) && self.not_needed.len() < 256 => {
+                self.not_needed.insert(key);
+            }
+            _ => self.skip(directive, "holdfast needs no such setting"),
+        }
     }
 
     /// Adds a remark for the head of the file.
@@ -193,7 +248,11 @@ impl<'a> Draft<'a> {
         if self.zones.is_empty() {
             self.note("With no [[zone]], consul goes to 127.0.0.1:8600.");
         }
-        if self.zone_index(&Name::root()).is_none() {
+        let has_resolv_file = self.settings.iter().any(|(key, _)| *key == keys::RESOLV_FILE);
+        if self.zone_index(&Name::root()).is_none()
+            && !has_resolv_file
+            && !self.local.denies(&Name::root())
+        {
             self.note("With no zone \".\", other names go to the nameservers of /etc/resolv.conf.");
         }
         if self.zones.iter().any(Zone::is_consul) {
@@ -204,15 +263,21 @@ impl<'a> Draft<'a> {
         for note in value::without_repeats(self.notes.clone()) {
             let _ = writeln!(header, "# {note}");
         }
+        for keys in Vec::from_iter(self.not_needed.iter().copied()).chunks(5) {
+            let _ = writeln!(header, "# Not needed: {}.", keys.join(", "));
+        }
         header
     }
 
     /// The top-level keys in the order of the reference, then the zones, as far as `room` lasts.
     fn parts(&mut self, mut room: usize) -> Vec<Part<'a>> {
         let mut settings = std::mem::take(&mut self.settings);
+        let lists = std::mem::take(&mut self.local).into_keys().into_iter();
+        settings.extend(lists.filter_map(|(key, list)| Some((key, list_part(key, list)?))));
         settings.sort_by_key(|(key, _)| Scope::Top.keys().position(|spec| spec.name == *key));
-        let alike = |a: &Zone<'_>, b: &Zone<'_>| a.body() == b.body();
-        let zones: Vec<_> = self.zones.chunk_by(alike).map(zone_part).collect();
+        let alike = |a: &Zone<'_>, b: &Zone<'_>| a.body(self.host) == b.body(self.host);
+        let zones: Vec<_> =
+            self.zones.chunk_by(alike).map(|zones| zone_part(zones, self.host)).collect();
 
         let mut parts = Vec::new();
         for part in settings.into_iter().map(|(_, part)| part).chain(zones) {
@@ -247,30 +312,66 @@ impl<'a> Draft<'a> {
 }
 
 impl Zone<'_> {
+    pub fn is_discovery(&self) -> bool {
+        self.is_consul() || self.setting(keys::DISCOVERY).is_some()
+    }
+
+    /// Makes the first upstream that is up decide, if there is a choice.
+    pub fn keep_upstream_order(&mut self) {
+        if self.upstreams.len() > 1 {
+            self.settings.push((keys::UPSTREAM_ORDER, "listed".into()));
+        }
+    }
+
+    fn setting(&self, key: &str) -> Option<&Value> {
+        self.settings.iter().find(|(other, _)| *other == key).map(|(_, value)| value)
+    }
+
     fn is_consul(&self) -> bool {
         let on_consul_port = |upstream: &Upstream| upstream.addr.port() == CONSUL_DNS_PORT;
-        let cached = !self.settings.iter().any(|(key, _)| NO_CACHING.contains(key));
+        let cached = !NO_CACHING.iter().all(|key| self.setting(key) == Some(&0.into()));
         let named = zone_name::is_consul(&self.name);
         cached && (named || (!self.name.is_root() && self.upstreams.iter().all(on_consul_port)))
     }
 
     /// Every line but the name's.
-    fn body(&self) -> String {
-        let upstreams: Vec<_> = self.upstreams.iter().map(Upstream::to_string).collect();
+    fn body(&self, host: &Host) -> String {
+        let show = |upstream: &Upstream| with_interface_name(upstream.to_string(), host);
+        let upstreams: Vec<_> = self.upstreams.iter().map(show).collect();
         let upstreams = [(keys::UPSTREAMS, upstreams.into())];
-        let discovery = self.is_consul().then(|| (keys::DISCOVERY, true.into()));
+        let discovery = (self.is_consul() && self.setting(keys::DISCOVERY).is_none())
+            .then(|| (keys::DISCOVERY, true.into()));
         let settings = upstreams.iter().chain(&discovery).chain(&self.settings);
         settings.map(|(key, value)| format!("{key} = {value}\n")).collect()
     }
 }
 
 /// One table for zones that differ only in name.
-fn zone_part<'a>(zones: &[Zone<'a>]) -> Part<'a> {
+fn zone_part<'a>(zones: &[Zone<'a>], host: &Host) -> Part<'a> {
     let names = zones.iter().map(|zone| &zone.name);
     Part {
-        text: print::zone_heading(names) + &zones[0].body(),
+        text: print::zone_heading(names) + &zones[0].body(host),
         origins: zones.iter().flat_map(|zone| zone.origins.clone()).collect(),
     }
+}
+
+/// A key with a list, which has a line for each item unless there is only one.
+fn list_part<'a>(key: &str, list: List<'a>) -> Option<Part<'a>> {
+    let items = Vec::from_iter(list.items.into_iter().map(|item| Value::from(item).to_string()));
+    let text = match &items[..] {
+        [] => return None,
+        [item] => format!("{key} = [{item}]\n"),
+        items => format!("{key} = [\n    {},\n]\n", items.join(",\n    ")),
+    };
+    Some(Part { text, origins: list.origins })
+}
+
+/// Spells the scope of a link-local address as its interface's name. The number changes whenever
+/// the interface is made again.
+fn with_interface_name(text: String, host: &Host) -> String {
+    host.interfaces.iter().fold(text, |text, interface| {
+        text.replace(&format!("%{}]", interface.index), &format!("%{}]", interface.name))
+    })
 }
 
 /// The index of the part that has the line of `error`, and what is wrong with it.

@@ -1,10 +1,11 @@
 //! Reads another resolver's file into directives, following its includes within bounds.
 
+use std::collections::HashSet;
 use std::fs;
 use std::path::{Path, PathBuf};
 
 use super::directive::{Directive, Setting};
-use super::{dnsmasq, unbound};
+use super::{corefile, dnsmasq, unbound};
 use crate::config::error::{Location, excerpt};
 use crate::config::{text, value};
 
@@ -18,6 +19,9 @@ pub enum Dialect {
     Unbound,
     #[strum(to_string = "dnsmasq")]
     Dnsmasq,
+    #[value(alias = "corefile")]
+    #[strum(to_string = "CoreDNS")]
+    Coredns,
 }
 
 /// The files that a directive includes.
@@ -33,13 +37,16 @@ pub struct Reader {
     directives: Vec<Directive>,
     /// The chain of includes being read.
     open: Vec<PathBuf>,
+    /// The snippets of a Corefile so far. `import` takes one of these before a file of that name.
+    snippets: HashSet<String>,
     files: usize,
     bytes: usize,
 }
 
 impl Reader {
     pub fn new(dialect: Dialect) -> Self {
-        Self { dialect, directives: Vec::new(), open: Vec::new(), files: 0, bytes: 0 }
+        let (directives, open, snippets) = Default::default();
+        Self { dialect, directives, open, snippets, files: 0, bytes: 0 }
     }
 
     /// Every directive of `text`, with each include replaced by its files' directives.
@@ -66,13 +73,17 @@ impl Reader {
             let settings = match self.dialect {
                 Dialect::Unbound => unbound::settings(line),
                 Dialect::Dnsmasq => dnsmasq::settings(line),
+                Dialect::Coredns => corefile::settings(line),
             };
             let settings = settings.unwrap_or_else(|failure| {
                 push(self, Setting::default(), Some(failure));
                 Vec::new()
             });
             for (key, args) in settings {
-                let key = value::spelling(&key);
+                // The first word of a Corefile's line may be a zone or an address.
+                let key =
+                    if self.dialect == Dialect::Coredns { key } else { value::spelling(&key) };
+                self.snippets.extend(corefile::snippet_name(&key).map(str::to_owned));
                 let Some(include) = self.include(&key, &args) else {
                     push(self, (key, args), None);
                     continue;
@@ -87,6 +98,9 @@ impl Reader {
     fn include<'a>(&self, key: &str, args: &'a [String]) -> Option<Include<'a>> {
         match (self.dialect, key, args) {
             (Dialect::Unbound, "include" | "include-toplevel", [pattern]) => {
+                Some(Include::Pattern(pattern))
+            }
+            (Dialect::Coredns, "import", [pattern]) if !self.snippets.contains(pattern) => {
                 Some(Include::Pattern(pattern))
             }
             (Dialect::Dnsmasq, "conf-file" | "servers-file", [file]) => Some(Include::File(file)),

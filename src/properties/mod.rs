@@ -13,6 +13,7 @@ use hickory_proto::op::{Message, MessageType, OpCode, ResponseCode};
 use hickory_proto::rr::{DNSClass, RecordType};
 
 use crate::import::{self, Dialect};
+use crate::local::LocalData;
 use crate::wire::{Dnssec, Name, Query, Question, Request, Type};
 use rig::Rig;
 
@@ -137,12 +138,17 @@ pub fn config(text: &str) {
     }
 }
 
-/// Any text imports, in either dialect, as a configuration that loads.
+/// Any text imports, in every dialect, as a configuration that loads.
 pub fn import(text: &str) {
-    for dialect in [Dialect::Unbound, Dialect::Dnsmasq] {
+    for dialect in [Dialect::Unbound, Dialect::Dnsmasq, Dialect::Coredns] {
         let imported =
             import::text(dialect, text).expect("what does not carry over is only listed");
-        if let Err(error) = crate::config::parse(&imported.config) {
+        let loaded = crate::config::parse(&imported.config).and_then(|mut config| {
+            // The input must not choose a file for us to open.
+            config.server.local.hosts_files.clear();
+            LocalData::load(&config, &LocalData::default())
+        });
+        if let Err(error) = loaded {
             panic!("{error} in\n{}", imported.config);
         }
     }

@@ -1,10 +1,14 @@
 //! unbound.conf: its syntax, and its clauses.
 
+mod local_zones;
 mod server;
 mod zones;
 
-use super::directive::{Directive, Setting};
+use hickory_proto::rr::Name;
+
+use super::directive::{Directive, Setting, no_counterpart};
 use super::draft::Draft;
+use crate::config::keys;
 use server::Server;
 
 const CLAUSES: &[&str] = &[
@@ -60,6 +64,7 @@ pub fn translate<'a>(directives: &[&'a Directive], draft: &mut Draft<'a>) {
             "forward-zone" | "stub-zone" => zones.push((heading, body)),
             // A file that is meant to be included in a `server:` clause.
             _ if !is_clause(heading) => server.read(clause, draft),
+            "remote-control" => draft.not_needed(heading),
             other => {
                 for directive in clause {
                     draft.skip(directive, format!("holdfast has nothing like the {other} clause"));
@@ -70,6 +75,20 @@ pub fn translate<'a>(directives: &[&'a Directive], draft: &mut Draft<'a>) {
     let transport = server.finish(draft);
     for (heading, body) in zones {
         zones::translate(heading, body, transport.clone(), draft);
+    }
+    local_zones::write(&server.local, draft);
+
+    if let Some(hints) = server.given("root-hints") {
+        match draft.upstreams(&Name::root()) {
+            [] => draft.skip(hints, no_counterpart(&hints.key)),
+            _ => draft.not_needed(hints),
+        }
+    }
+    if server.given(keys::SERVE_EXPIRED).is_some_and(|line| line.flag() == Ok(false)) {
+        draft.note(
+            "serve-expired = false turns stale answers off, for Consul too. A zone that sets",
+        );
+        draft.note("its own serve-stale-ttl keeps them.");
     }
 }
 

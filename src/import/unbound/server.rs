@@ -2,20 +2,33 @@
 
 use std::collections::HashMap;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
+use super::local_zones;
 use super::zones::Transport;
 use crate::config::address::{self, DNS_PORT, HTTPS_PORT, TLS_PORT};
 use crate::config::assemble::LOOPBACK;
 use crate::config::error::expected;
 use crate::config::{Host, Identity, ZoneTls, keys, tls, units};
-use crate::import::directive::{Directive, no_counterpart, unsupported_if};
+use crate::import::directive::{Directive, is_among, no_counterpart, unsupported_if};
 use crate::import::draft::Draft;
+use crate::import::listeners;
 use crate::import::networks::{self, Rule};
+
+/// Keys that tune Unbound, say how it runs, or matter only while it recurses or validates. The line
+/// that turns validation on is reported instead of the last kind.
+const NOT_NEEDED: &str = "*-slabs aggressive-nsec chroot delay-close do-daemonize domain-insecure \
+    ede* edns-* extended-statistics fast-server-* harden-* hide-* identity incoming-num-tcp infra-* \
+    insecure-lan-zones jostle-timeout key-cache-size log* minimal-responses msg-buffer-size \
+    neg-cache-size num-queries-per-thread outgoing-num-tcp outgoing-port-* outgoing-range pidfile \
+    prefer-ip* prefetch-key private-domain qname-minimisation* so-* statistics-* \
+    target-fetch-policy tcp-idle-timeout unwanted-reply-threshold use-* username val-* version";
 
 /// The settings that can be translated only once all have been seen.
 #[derive(Default)]
 pub struct Server<'a> {
+    /// The lines for [`local_zones`].
+    pub local: Vec<&'a Directive>,
     interfaces: Vec<&'a Directive>,
     access: Vec<(Rule, &'a Directive)>,
     /// The last valid directive of each key that has one value.
@@ -31,10 +44,15 @@ impl<'a> Server<'a> {
     }
 
     /// Writes the settings that depend on several lines, and returns how zones reach their upstreams by default.
-    pub fn finish(self, draft: &mut Draft<'a>) -> Transport {
+    pub fn finish(&self, draft: &mut Draft<'a>) -> Transport {
         self.write_listeners(draft);
         self.write_access(draft);
         self.write_cache_size(draft);
+        for key in
+            ["log-queries", "log-replies"].into_iter().filter(|key| self.flag(key) == Some(true))
+        {
+            draft.set(keys::LOG_LEVEL, "debug", self.given(key).as_slice());
+        }
         if !self.last.contains_key(keys::SERVE_EXPIRED) {
             draft.note(
                 "Stale answers are on, unlike in Unbound; serve-stale-ttl = 0 turns them off.",
@@ -47,6 +65,11 @@ impl<'a> Server<'a> {
         }
     }
 
+    /// The last valid line with this key.
+    pub fn given(&self, key: &str) -> Option<&'a Directive> {
+        self.last.get(key).copied()
+    }
+
     fn read_one(&mut self, directive: &'a Directive, draft: &mut Draft<'a>) -> Result<(), String> {
         let key = directive.key.replace("ssl-", "tls-");
         let mut set = |ours, value: toml::Value| draft.set(ours, value, &[directive]);
@@ -54,6 +77,7 @@ impl<'a> Server<'a> {
             "num-threads" => set(keys::THREADS, directive.number()?.into()),
             "max-udp-size" => set(keys::MAX_UDP_SIZE, directive.number()?.into()),
             "prefetch" => set(keys::PREFETCH, directive.flag()?.into()),
+            "rrset-roundrobin" => set("rotate", directive.flag()?.into()),
             "verbosity" => set(keys::LOG_LEVEL, log_level(directive.number()?).into()),
             "cache-min-ttl" => set(keys::MIN_TTL, directive.seconds()?),
             "cache-max-ttl" => set(keys::MAX_TTL, directive.seconds()?),
@@ -73,14 +97,28 @@ impl<'a> Server<'a> {
             "access-control" => self.access.push((access_rule(directive)?, directive)),
             "port" | "tls-port" | "https-port" => directive.port().map(drop)?,
             "do-ip4"
+            | "log-queries"
+            | "log-replies"
             | "do-ip6"
             | "interface-automatic"
             | "tls-upstream"
             | "tcp-upstream"
             | "tls-system-cert" => directive.flag().map(drop)?,
             "msg-cache-size" | "rrset-cache-size" => units::size(directive.arg()?).map(drop)?,
-            "directory" | "tls-cert-bundle" | "tls-service-key" | "tls-service-pem" => {
+            "directory" | "root-hints" | "tls-cert-bundle" | "tls-service-key"
+            | "tls-service-pem" => {
                 directive.arg().map(drop)?;
+            }
+            "module-config" => {
+                let plain = |module| matches!(module, "iterator" | "validator");
+                let reason = "holdfast has none of Unbound's modules";
+                unsupported_if(!directive.arg()?.split_whitespace().all(plain), reason)?;
+                draft.not_needed(directive);
+            }
+            other if local_zones::KEYS.contains(&other) => self.local.push(directive),
+            // Whatever holdfast lacks is off, so a line that turns it off is met.
+            other if is_among(other, NOT_NEEDED) || directive.arg() == Ok("no") => {
+                draft.not_needed(directive);
             }
             other => return Err(no_counterpart(other).to_owned()),
         }
@@ -211,8 +249,7 @@ impl<'a> Server<'a> {
     /// To Unbound, an empty path means none, and a relative one starts at `directory`.
     fn path(&self, key: &str, draft: &Draft<'_>) -> Option<(PathBuf, &'a Directive)> {
         let arg = |key| self.last.get(key)?.arg().ok().filter(|arg| !arg.is_empty());
-        let folder = draft.disk.as_ref().map_or(Path::new(""), |disk| &disk.folder);
-        let path = folder.join(arg("directory").unwrap_or_default()).join(arg(key)?);
+        let path = draft.path(arg("directory").unwrap_or_default()).join(arg(key)?);
         Some((path, self.last.get(key)?))
     }
 }
@@ -224,8 +261,7 @@ fn interface(directive: &Directive, port: u16, host: &Host) -> Result<Vec<Socket
         Some(text) => text.parse().map_err(|_| expected("a port after @", text))?,
         None => port,
     };
-    let named: Vec<_> = host.sockets_of(name, port).collect();
-    if !named.is_empty() {
+    if let Ok(named) = listeners::interface(name, port, host) {
         return Ok(named);
     }
     let addr = address::socket(&format!("{name}@{port}"), None, host);

@@ -1,20 +1,25 @@
 //! dnsmasq.conf: its syntax, and its options.
 
+mod domains;
+mod records;
+
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 
 use hickory_proto::rr::Name;
-use ipnet::IpNet;
 
-use super::directive::{Directive, Setting, no_counterpart};
-use super::draft::{Draft, NO_CACHING};
+use super::directive::{Directive, Setting, is_among, no_counterpart, unsupported_if};
+use super::draft::{Draft, NO_CACHING, Zone};
+use super::listeners;
 use crate::config::address::{self, DNS_PORT};
-use crate::config::assemble::LOOPBACK;
-use crate::config::error::expected;
-use crate::config::{Host, keys, upstream, zone_name};
+use crate::config::{keys, units, upstream, value, zone_name};
+use domains::Domain;
 
-const LISTENER_KEYS: &[&str] =
-    &["port", "listen-address", "interface", "except-interface", "local-service"];
-const SERVER_KEYS: &[&str] = &["server", "local", "rev-server", "no-resolv"];
+const LISTENER_KEYS: &str = "port listen-address interface except-interface local-service";
+const SERVER_KEYS: &str = "server local rev-server no-resolv resolv-file strict-order";
+/// Options that tune dnsmasq or say how it runs, and change none of its answers.
+const NOT_NEEDED: &str = "all-servers bind-dynamic bind-interfaces clear-on-reload dns-forward-max \
+    dns-loop-detect group keep-in-foreground log-* neg-ttl no-daemon no-dhcp* no-ident no-poll \
+    pid-file proxy-dnssec quiet-* user";
 
 /// The `key[=value[,value]...]` of a line, if it is not a comment.
 pub fn settings(line: &str) -> Result<Vec<Setting>, String> {
@@ -56,11 +61,12 @@ pub fn reads_file(name: &str, filters: &[String]) -> bool {
 }
 
 pub fn translate<'a>(directives: &[&'a Directive], draft: &mut Draft<'a>) {
-    let (mut listeners, mut servers) = (Vec::new(), Vec::new());
+    let (mut listeners, mut servers, mut local) = (Vec::new(), Vec::new(), Vec::new());
     for &directive in directives {
         match directive.key.as_str() {
-            key if LISTENER_KEYS.contains(&key) => listeners.push(directive),
-            key if SERVER_KEYS.contains(&key) => servers.push(directive),
+            key if is_among(key, LISTENER_KEYS) => listeners.push(directive),
+            key if is_among(key, SERVER_KEYS) => servers.push(directive),
+            key if is_among(key, records::KEYS) => local.push(directive),
             _ => {
                 let outcome = write_option(directive, draft);
                 draft.or_skip(directive, outcome);
@@ -71,30 +77,33 @@ pub fn translate<'a>(directives: &[&'a Directive], draft: &mut Draft<'a>) {
         draft.note("Stale answers are on, unlike in dnsmasq; serve-stale-ttl = 0 turns them off.");
     }
     write_listeners(&listeners, draft);
-    write_zones(servers, draft);
+    write_zones(&servers, draft);
+    records::write(&local, draft);
 }
 
 fn write_option<'a>(directive: &'a Directive, draft: &mut Draft<'a>) -> Result<(), String> {
     let mut set = |ours, value: toml::Value| draft.set(ours, value, &[directive]);
     match directive.key.as_str() {
         "min-cache-ttl" => set(keys::MIN_TTL, directive.seconds()?),
-        "max-cache-ttl" => set(keys::MAX_TTL, directive.seconds()?),
+        "max-cache-ttl" | "max-ttl" => set(keys::MAX_TTL, directive.seconds()?),
         "no-negcache" => set(keys::MAX_NEGATIVE_TTL, 0.into()),
         "edns-packet-max" => set(keys::MAX_UDP_SIZE, directive.number()?.into()),
         "log-queries" => set(keys::LOG_LEVEL, "debug".into()),
         "cache-size" if directive.number()? == 0 => {
             NO_CACHING.into_iter().for_each(|key| set(key, 0.into()));
         }
-        "cache-size" => return Err("holdfast's cache-size is in bytes, not names".into()),
+        "cache-size" => {
+            // dnsmasq counts names. An entry takes about 400 bytes, and the zones share the size.
+            let bytes = (u64::from(directive.number()?) * bytesize::KIB).max(4 * bytesize::MIB);
+            set(keys::CACHE_SIZE, units::show_size(bytes).into());
+        }
         "use-stale-cache" => {
             let by_default = directive.args.is_empty();
             let window = if by_default { "1d".into() } else { directive.stale_window()? };
             set(keys::SERVE_STALE_TTL, window);
             set(keys::SERVE_STALE_CLIENT_TIMEOUT, 0.into());
         }
-        "bind-interfaces" | "no-hosts" => {}
-        "resolv-file" => return Err("list that file's nameservers in the zone \".\"".into()),
-        "strict-order" | "all-servers" => return Err("holdfast asks the quickest upstream".into()),
+        other if is_among(other, NOT_NEEDED) => draft.not_needed(directive),
         other => return Err(no_counterpart(other).to_owned()),
     }
     Ok(())
@@ -111,18 +120,23 @@ fn write_listeners<'a>(directives: &[&'a Directive], draft: &mut Draft<'a>) {
     for directive in given("listen-address").chain(given("interface")) {
         for arg in directive.args.iter().filter(|arg| !excepted.contains(arg)) {
             let found = match directive.key.as_str() {
-                "interface" => interface(arg, port, host),
+                "interface" => listeners::interface(arg, port, host),
                 _ => address::socket(&format!("{arg}@{port}"), None, host).map(|addr| vec![addr]),
             };
             addrs.extend(draft.or_skip(directive, found).unwrap_or_default());
         }
     }
     let loopback = SocketAddr::from((Ipv4Addr::LOCALHOST, port));
-    if given("interface").next().is_none() {
-        for directive in given("except-interface") {
-            draft.skip(directive, "list the addresses to serve in listen");
+    let has_interfaces = given("interface").next().is_some();
+    if !has_interfaces && given("listen-address").next().is_none() && !excepted.is_empty() {
+        let names = host.interfaces.iter().map(|interface| &interface.name);
+        for name in value::without_repeats(names.filter(|name| !excepted.contains(name)).collect())
+        {
+            addrs.extend(listeners::interface(name, port, host).unwrap_or_default());
         }
-    } else if !excepted.iter().any(|name| *name == "lo") && !addrs.contains(&loopback) {
+        draft.note("listen has the addresses that the other interfaces have now.");
+    }
+    if has_interfaces && !excepted.iter().any(|name| *name == "lo") && !addrs.contains(&loopback) {
         // dnsmasq adds loopback to any list of interfaces.
         addrs.insert(0, loopback);
     }
@@ -136,47 +150,48 @@ fn write_listeners<'a>(directives: &[&'a Directive], draft: &mut Draft<'a>) {
         );
     }
     if addrs.is_empty() {
-        draft.note("This listens on loopback only; set listen and allow to serve other hosts.");
+        draft.note(listeners::LOOPBACK_ONLY);
         addrs.extend((port != DNS_PORT).then_some(loopback));
     }
     if !addrs.is_empty() {
         draft.listen(keys::LISTEN, &addrs, directives);
-        write_access(&addrs, directives, draft);
+        listeners::allow_own_subnets(&addrs, directives, draft);
     }
 }
 
-fn interface(name: &str, port: u16, host: &Host) -> Result<Vec<SocketAddr>, String> {
-    match host.sockets_of(name, port).collect::<Vec<_>>() {
-        addrs if addrs.is_empty() => Err(expected("an interface that has an address here", name)),
-        addrs => Ok(addrs),
-    }
-}
-
-/// dnsmasq answers whoever reaches it. The listeners' subnets are the nearest safe equivalent.
-fn write_access<'a>(listeners: &[SocketAddr], origins: &[&'a Directive], draft: &mut Draft<'a>) {
-    if listeners.iter().all(|addr| addr.ip().is_loopback()) {
-        return;
-    }
-    let serves = |own: &IpNet| {
-        listeners.iter().any(|addr| addr.ip().is_unspecified() || addr.ip() == own.addr())
-    };
-    let subnets = draft.host.addresses().filter(serves).map(|own| own.trunc());
-    let allowed = IpNet::aggregate(&subnets.chain(LOOPBACK).collect());
-    draft.set_list(keys::ALLOW, &allowed, origins);
-    draft.note("allow holds the listeners' own subnets; add the networks of any other clients.");
-}
-
-fn write_zones<'a>(mut directives: Vec<&'a Directive>, draft: &mut Draft<'a>) {
-    // These refer to the default servers, so they go after them.
-    directives
-        .sort_by_key(|d| d.key == "no-resolv" || d.arg().is_ok_and(|arg| arg.ends_with("/#")));
-    for directive in &directives {
+fn write_zones<'a>(directives: &[&'a Directive], draft: &mut Draft<'a>) {
+    let given =
+        |keys: &'static str| directives.iter().copied().filter(move |d| is_among(&d.key, keys));
+    let mut servers = Vec::from_iter(given("server local rev-server"));
+    // `#` stands for the default servers, so those lines go last.
+    servers.sort_by_key(|d| d.arg().is_ok_and(|arg| arg.ends_with("/#")));
+    for directive in servers {
         let outcome = write_server(directive, draft);
         draft.or_skip(directive, outcome);
     }
-    let no_resolv = directives.iter().any(|directive| directive.key == "no-resolv");
-    if !no_resolv && !draft.upstreams(&Name::root()).is_empty() {
-        draft.note("dnsmasq also asked the nameservers of resolv.conf; the zone \".\" does not.");
+    if given("strict-order").next().is_some() {
+        draft.zones().iter_mut().for_each(Zone::keep_upstream_order);
+    }
+
+    let has_default = !draft.upstreams(&Name::root()).is_empty();
+    match given("no-resolv").next() {
+        Some(_) if has_default => {}
+        Some(directive) => draft.refuse_other_names(&[directive]),
+        None => {
+            if has_default {
+                draft.note(
+                    "dnsmasq also asked the nameservers of resolv.conf; the zone \".\" does not.",
+                );
+            }
+            for (index, directive) in given("resolv-file").enumerate() {
+                let file = unsupported_if(has_default, "the zone \".\" has only the server= lines")
+                    .and(unsupported_if(index > 0, "holdfast follows only the first file"))
+                    .and(directive.arg());
+                if let Some(file) = draft.or_skip(directive, file).map(|file| draft.path(file)) {
+                    draft.set(keys::RESOLV_FILE, file.display().to_string(), &[directive]);
+                }
+            }
+        }
     }
 }
 
@@ -186,45 +201,36 @@ fn write_server<'a>(directive: &'a Directive, draft: &mut Draft<'a>) -> Result<(
         upstreams => Ok(upstreams.to_vec()),
     };
     let value = directive.args.join(",");
-    let (names, target) = match directive.key.as_str() {
-        "no-resolv" => return Ok(defaults().map(drop)?),
+    let (domains, target) = match directive.key.as_str() {
         "rev-server" => {
             let (network, target) = address::split_off(&value, ',');
             let names = zone_name::reverse_zones(address::network(network)?)?;
-            (names, target.unwrap_or_default())
+            let domains = names.into_iter().map(|name| Domain { name, only_below: false });
+            (domains.collect(), target.unwrap_or_default())
         }
-        _ => domains(directive.arg()?)?,
+        _ => domains::split(directive.arg()?)?,
     };
     let (target, source) = address::split_off(target, '@');
     let upstreams = match address::split_off(target, '#') {
-        ("", None) => return Err(no_counterpart("local-zone").to_owned()),
+        ("", None)
+            if domains.iter().any(|domain| domain.name.is_root()) && !value.starts_with('/') =>
+        {
+            return Err("expected an address or a domain".to_owned());
+        }
+        ("", None) => return domains::deny(&domains, directive, draft),
         ("", Some("")) => defaults()?,
         (addr, port) => {
             let url = format!("udp://{addr}@{}", port.unwrap_or("53"));
             vec![upstream::parse(&url, draft.host)?]
         }
     };
-    for name in &names {
+    for Domain { name, .. } in &domains {
         for upstream in &upstreams {
             draft.forward(name, upstream, directive)?;
         }
     }
     match source {
         Some(_) => Err("carried over, but without the source address or interface".to_owned()),
-        None => Ok(()),
+        None => domains::whole(&domains),
     }
-}
-
-/// Splits `[/DOMAIN/[DOMAIN/]...]TARGET`.
-fn domains(text: &str) -> Result<(Vec<Name>, &str), String> {
-    let Some((domains, target)) = text.strip_prefix('/').and_then(|rest| rest.rsplit_once('/'))
-    else {
-        return Ok((vec![Name::root()], text));
-    };
-    let names = domains.split('/').map(|domain| match domain.trim() {
-        "" => Err("holdfast has no route for names without a dot".to_owned()),
-        "#" => Ok(vec![Name::root()]),
-        domain => zone_name::parse(domain),
-    });
-    Ok((names.collect::<Result<Vec<_>, _>>()?.concat(), target.trim()))
 }

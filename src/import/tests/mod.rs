@@ -1,20 +1,28 @@
+mod corefile;
+mod local;
+
 use std::fs;
 use std::net::Ipv4Addr;
 
 use ipnet::{IpNet, Ipv4Net};
 use proptest::prelude::*;
 
-use super::Dialect::{Dnsmasq, Unbound};
+use super::Dialect::{Coredns, Dnsmasq, Unbound};
 use super::networks::{self, Rule};
 use super::*;
 use crate::config::tests::{encodings, host, in_repository, read, repository_text, saved, strings};
 
 #[test]
 fn the_fixtures_translate_as_recorded() {
-    for (dialect, name) in [(Unbound, "unbound"), (Dnsmasq, "dnsmasq")] {
+    for (dialect, name, file) in [
+        (Unbound, "unbound", "unbound.conf"),
+        (Dnsmasq, "dnsmasq", "dnsmasq.conf"),
+        (Coredns, "coredns", "Corefile"),
+        (Coredns, "kubernetes", "Corefile"),
+    ] {
         let folder = format!("testdata/import/{name}/");
-        let path = in_repository(&folder).join(format!("{name}.conf"));
-        let imported = file_on(&host(), dialect, &path).unwrap();
+        let path = in_repository(&folder).join(file);
+        let imported = file_on(&host(), dialect, &path, None).unwrap();
         let report = strings(&imported.skipped).join("\n") + "\n";
         let report = report.replace(in_repository(&folder).to_str().unwrap(), "");
         assert_eq!(imported.config, repository_text(&format!("{folder}expected.toml")));
@@ -31,6 +39,10 @@ fn unbound_lines_carry_over() {
         ("interface: fd00::1 port: 54", r#"listen = ["[fd00::1]:54"]"#),
         ("interface-automatic: yes", r#"listen = ["0.0.0.0:53", "[::]:53"]"#),
         ("Serve_Expired: \"no\"", "serve-expired = false"),
+        ("serve-expired: no", "turns stale answers off, for Consul too"),
+        ("so-rcvbuf: 1m msg-cache-slabs: 4 deny-any: no", "deny-any, msg-cache-slabs, so-rcvbuf."),
+        ("rrset-roundrobin: no", "rotate = false"),
+        ("log-queries: yes verbosity: 0", r#"log-level = "debug""#),
         ("cache-max-ttl: 1\ncache-max-ttl: 60", r#"max-ttl = "1m""#),
         (&zone("forward-addr: 2001:db8::1:53"), r#"upstreams = ["[2001:db8::1:53]:53"]"#),
         (&zone("forward-addr: 192.0.2.1\nserver: tcp-upstream: yes"), "tcp://192.0.2.1:53"),
@@ -47,7 +59,16 @@ fn dnsmasq_lines_carry_over() {
         ("listen-address = ::1, 10.0.0.5", r#"listen = ["[::1]:53", "10.0.0.5:53"]"#),
         ("listen-address=10.0.0.5", r#"allow = ["10.0.0.0/24", "127.0.0.0/8", "::1/128"]"#),
         ("local-service", r#"listen = ["0.0.0.0:53", "[::]:53"]"#),
-        ("interface=eth0\nexcept-interface=lo", r#"listen = ["10.0.0.5:53", "[fe80::5%2]:53"]"#),
+        ("interface=eth0\nexcept-interface=lo", r#"listen = ["10.0.0.5:53"]"#),
+        ("except-interface=eth0", r#"listen = ["127.0.0.1:53", "[::1]:53"]"#),
+        ("listen-address=fe80::5%eth0", r#"listen = ["[fe80::5%eth0]:53"]"#),
+        ("server=fe80::1%eth0", r#"upstreams = ["[fe80::1%eth0]:53"]"#),
+        ("resolv-file=/run/nameservers", r#"resolv-file = "/run/nameservers""#),
+        ("no-resolv", r#"resolv-file = "/dev/null""#),
+        ("strict-order\nserver=192.0.2.1\nserver=192.0.2.2", r#"upstream-order = "listed""#),
+        ("cache-size=10240", r#"cache-size = "10MiB""#),
+        ("cache-size=150", r#"cache-size = "4MiB""#),
+        ("no-poll\nuser=dns", "# Not needed: no-poll, user."),
         ("server=/#/192.0.2.1", r#"name = ".""#),
         ("--server=\"/.Corp./192.0.2.1\"", r#"name = "corp""#),
         (r#"rev-server="10.0.0.0/8,::1#54""#, "10.in-addr.arpa"),
@@ -76,9 +97,17 @@ fn what_does_not_carry_over_is_listed_with_the_reason() {
         (Dnsmasq, "server=//192.0.2.1", "without a dot"),
         (Dnsmasq, "server=/a/#", "no default server"),
         (Dnsmasq, "port=0", "a port from 1"),
+        (Dnsmasq, "address=/a/nowhere", "an IP address"),
+        (Dnsmasq, "host-record=a", "a name and an address"),
+        (Dnsmasq, "srv-host=_a._tcp.b,c,70000", "up to 65535"),
+        (Unbound, "local-data: 'a. A nowhere'", "nowhere"),
+        (Unbound, "local-zone: a. noview", "of this type"),
+        (Unbound, "root-hints: root.hints", "does not recurse"),
+        (Unbound, "module-config: 'dns64 iterator'", "modules"),
     ] {
         let imported = import(dialect, text.as_bytes());
-        assert_eq!(read(&imported.config).unwrap().to_string(), read("").unwrap().to_string());
+        let settings = |imported: &Imported| read(&imported.config).unwrap().to_string();
+        assert_eq!(settings(&imported), settings(&import(dialect, b"")), "{text}");
         let [skipped] = &imported.skipped[..] else {
             panic!("{text}: {:?}", imported.skipped);
         };
@@ -117,7 +146,7 @@ fn includes_end_at_a_cycle_and_at_their_bounds() {
         for n in 0..files {
             fs::write(folder.path().join(n.to_string()), contents(n)).unwrap();
         }
-        let imported = file_on(&host(), Unbound, &folder.path().join("0")).unwrap();
+        let imported = file_on(&host(), Unbound, &folder.path().join("0"), None).unwrap();
         strings(imported.skipped).join("\n")
     };
     assert!(reasons(2, |n| format!("include: {}", 1 - n)).ends_with("includes itself"));
@@ -136,12 +165,12 @@ fn zones_past_the_limit_are_listed() {
 proptest! {
     #[test]
     fn any_unbound_file_gives_a_valid_configuration(lines in lines(UNBOUND_KEYS, ": ")) {
-        crate::config::parse(&text(Unbound, &lines).unwrap().config).unwrap();
+        crate::properties::import(&lines);
     }
 
     #[test]
     fn any_dnsmasq_file_gives_a_valid_configuration(lines in lines(DNSMASQ_KEYS, "=")) {
-        crate::config::parse(&text(Dnsmasq, &lines).unwrap().config).unwrap();
+        crate::properties::import(&lines);
     }
 
     #[test]
@@ -163,11 +192,13 @@ proptest! {
 
 const UNBOUND_KEYS: &str = "(server: )?(interface|port|tls-port|access-control|num-threads|do-ip4\
     |cache-(min|max)-ttl|msg-cache-size|serve-expired(-ttl)?|tls-service-(key|pem)|tls-cert-bundle\
-    |tls-upstream|include)|stub-zone: name: (a|\\.|consul) stub-addr|stub-(addr|no-cache)|name";
+    |tls-upstream|include|local-zone|local-data(-ptr)?)|stub-zone: name: (a|\\.|consul) stub-addr|stub-(addr|no-cache)|name";
 const DNSMASQ_KEYS: &str = "server|rev-server|port|listen-address|interface|local-service\
-    |(min|max)-cache-ttl|cache-size|use-stale-cache|edns-packet-max|no-resolv|conf-dir";
+    |(min|max)-cache-ttl|cache-size|use-stale-cache|edns-packet-max|no-resolv|conf-dir|address|local\
+    |host-record|cname|(srv|mx)-host|(txt|ptr|caa)-record|dns-rr|strict-order|resolv-file|bogus-priv";
 const VALUES: &str = "yes|no|0|53|8600|[0-9]{1,11}m?|10\\.0\\.0\\.0/[0-9]{1,2}( allow| deny|,::1#54)\
-    |(/a/|/consul/|/#/)?(127\\.0\\.0\\.[12]|0\\.0\\.0\\.0|::1?|#)([@#](53|853|8600|0))?(#n)?|.{0,8}";
+    |(/a/|/consul/|/#/)?(127\\.0\\.0\\.[12]|0\\.0\\.0\\.0|::1?|#)([@#](53|853|8600|0))?(#n)?|.{0,8}\
+    |a,(b|::1|1)(,[a1])?|a (static|redirect|always_null)|'(a|::1) (A 127.0.0.1|CNAME b|b)'";
 
 /// Files made mostly of real keys and near-real values.
 fn lines(keys: &str, separator: &str) -> impl Strategy<Value = String> + use<> {
@@ -177,7 +208,7 @@ fn lines(keys: &str, separator: &str) -> impl Strategy<Value = String> + use<> {
 }
 
 fn import(dialect: Dialect, bytes: &[u8]) -> Imported {
-    file_on(&host(), dialect, saved(bytes).path()).unwrap()
+    file_on(&host(), dialect, saved(bytes).path(), None).unwrap()
 }
 
 #[track_caller]
