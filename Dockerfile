@@ -4,9 +4,9 @@ COPY . .
 RUN cargo build --release --locked
 
 FROM debian:bookworm-slim
-# iproute2 is for the DaemonSet, which gives the node its address with it.
+# iproute2 and iptables are for the DaemonSet, which prepares the node with them.
 RUN apt-get update \
-    && apt-get install --yes --no-install-recommends ca-certificates iproute2 libcap2-bin \
+    && apt-get install --yes --no-install-recommends ca-certificates iproute2 iptables libcap2-bin \
     && rm -rf /var/lib/apt/lists/* \
     && install -d -o 10053 -g 10053 -m 750 /run/holdfast /var/lib/holdfast
 COPY --from=build /src/target/release/holdfast /usr/bin/holdfast

@@ -7,11 +7,11 @@ BINARY ?= $(RELEASE)
 SOAK_SECONDS ?= 1200
 FUZZ_SECONDS ?= 600
 
-TEST_TOOLS := bind9-dnsutils haproxy iproute2 knot knot-dnsutils man-db musl-tools prometheus \
+TEST_TOOLS := bind9-dnsutils haproxy iproute2 iptables knot knot-dnsutils man-db musl-tools prometheus \
 	systemd unbound
 BENCH_TOOLS := dnsdist dnsmasq-base dnsperf unbound
 SOAK_TOOLS := iproute2 nftables
-SCRIPTS := .ci/run .ci/install-tools $(addprefix packaging/deb/,build postinst prerm postrm)
+SCRIPTS := .ci/run .ci/install-tools conf/kubernetes/prepare-node.sh $(addprefix packaging/deb/,build postinst prerm postrm)
 
 .PHONY: build run demo lint test bench soak soak-live fuzz install uninstall deb
 

@@ -7,6 +7,7 @@ mod support;
 mod clients;
 mod consul;
 mod import;
+mod kubernetes;
 mod limits;
 mod listeners;
 mod operate;
@@ -19,6 +20,7 @@ fn main() -> std::process::ExitCode {
         limits::MODULES,
         operate::MODULES,
         consul::MODULES,
+        kubernetes::MODULES,
         clients::MODULES,
         upstreams::MODULES,
         listeners::MODULES,

@@ -92,20 +92,23 @@ fn bash_completes_commands_and_options() {
 }
 
 fn the_daemonset_agrees_with_its_configuration() {
-    let config = repository("conf/kubernetes.toml");
-    let checked = run_to_end(Command::new(BINARY).arg("check").arg(config));
+    let config = repository("conf/kubernetes/holdfast.toml");
+    let mut check = Command::new(BINARY);
+    let checked = run_to_end(check.arg("check").arg(config).env_remove("KUBERNETES_SERVICE_HOST"));
     let settings: toml::Table = checked.success().parse().unwrap();
     let split = |value: &toml::Value, at| {
         let (before, after) = value.as_str().unwrap().rsplit_once(at).unwrap();
         (before.to_owned(), after.to_owned())
     };
     let expected = [
-        format!("ip address replace {}/32", split(&settings["listen"][0], ':').0),
-        format!("containerPort: {}", split(&settings["metrics-listen"], ':').1),
+        format!("ADDRESS={}\n", split(&settings["listen"][0], ':').0),
+        format!("/healthz, port: {} ", split(&settings["metrics-listen"], ':').1),
         format!("mountPath: {} ", split(&settings["state-file"], '/').0),
         format!("holdfast:{}", env!("CARGO_PKG_VERSION")),
     ];
-    assert_contains(&source("conf/daemonset.yaml"), expected);
+    let files = ["daemonset.yaml", "prepare-node.sh"]
+        .map(|file| source(&format!("conf/kubernetes/{file}")));
+    assert_contains(&files.concat(), expected);
 }
 
 fn the_demo_shows_what_it_says() {

@@ -28,12 +28,17 @@ pub struct Certificates {
 
 impl Certificates {
     pub fn generate() -> Self {
+        Self::generate_for(SERVER_NAME)
+    }
+
+    /// For a host name or an address.
+    pub fn generate_for(server: &str) -> Self {
         let mut ca = CertificateParams::default();
         ca.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
         ca.distinguished_name.push(DnType::CommonName, format!("CA {}", rand::random::<u64>()));
         let ca = CertifiedIssuer::self_signed(ca, KeyPair::generate().unwrap()).unwrap();
         let key = KeyPair::generate().unwrap();
-        let cert = CertificateParams::new([SERVER_NAME.to_owned()]).unwrap().signed_by(&key, &ca);
+        let cert = CertificateParams::new([server.to_owned()]).unwrap().signed_by(&key, &ca);
         Self { ca: ca.pem(), cert: cert.unwrap().pem(), key: key.serialize_pem() }
     }
 

@@ -49,12 +49,23 @@ fn open_credentials(config: &Config) -> anyhow::Result<()> {
     Ok(())
 }
 
-fn open_zone_credentials(zone: &Zone) -> Result<(), config::Error> {
-    if zone.uses_tls() || zone.tls != ZoneTls::default() {
+fn open_zone_credentials(zone: &Zone) -> anyhow::Result<()> {
+    let tls_is_for_watch = zone.watch.as_ref().is_some_and(|watch| watch.default_ca().is_some());
+    if zone.uses_tls() && !tls_is_for_watch || zone.tls != ZoneTls::default() {
         tls::client(&zone.tls)?;
     }
-    if let Some(watch) = &zone.watch {
-        watch.token()?;
+    let Some(watch) = &zone.watch else { return Ok(()) };
+    if let Err(error) = watch.server() {
+        // A pod's configuration is usually checked before it gets there.
+        writeln!(
+            io::stderr(),
+            "holdfast: warning: the watch's credentials were not checked: {error}"
+        )?;
+        return Ok(());
     }
+    if tls_is_for_watch {
+        tls::client(&zone.tls.for_watch(watch))?;
+    }
+    watch.token()?;
     Ok(())
 }

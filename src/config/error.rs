@@ -19,6 +19,11 @@ pub enum Error {
         "found no system root certificates: install ca-certificates, or set tls-ca in the zone"
     )]
     NoSystemRoots,
+    #[error(
+        "watch = \"kubernetes\" works only in a pod, where KUBERNETES_SERVICE_HOST is an address; \
+         elsewhere, write kubernetes://ADDR[:PORT]"
+    )]
+    NotInPod,
     #[error("cannot set up TLS: {0}")]
     Tls(rustls::Error),
 }

@@ -42,7 +42,7 @@ pub use local::{Line, LocalZone};
 pub use settings::*;
 pub use units::parse_duration;
 pub use upstream::{MAX_UPSTREAMS, Protocol, Upstream};
-pub use watch::Watch;
+pub use watch::{ApiServer, Registry, Watch};
 
 /// Reads `path`, or else [`DEFAULT_FILE`] if it exists.
 ///

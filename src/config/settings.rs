@@ -145,6 +145,13 @@ pub enum UnknownInOutage {
     Nxdomain,
 }
 
+impl ZoneTls {
+    /// The same, with the roots that `watch` brings if there are no others.
+    pub fn for_watch(&self, watch: &Watch) -> Self {
+        Self { ca: self.ca.clone().or_else(|| watch.default_ca()), ..self.clone() }
+    }
+}
+
 /// When a zone's members are probed.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Probe {

@@ -1,4 +1,4 @@
-//! How long to wait before trying a registry again.
+//! Sparing a registry: how long to wait before trying it again, and how often to ask it anything.
 
 use std::time::Duration;
 
@@ -22,6 +22,26 @@ impl Backoff {
         let ceiling = FIRST.saturating_mul(2u32.saturating_pow(self.failures)).min(LONGEST);
         self.failures = self.failures.saturating_add(1);
         Duration::from_micros(jitter::within(0..ceiling.as_micros() as u64))
+    }
+}
+
+/// Allows one request in each interval, and a burst after a quiet time.
+pub struct RateLimit {
+    interval: Duration,
+    burst: u32,
+    /// When the requests so far would have ended, had they each waited a whole interval.
+    busy_until: Time,
+}
+
+impl RateLimit {
+    pub fn new(interval: Duration, burst: u32) -> Self {
+        Self { interval, burst, busy_until: Time::LONG_AGO }
+    }
+
+    /// Counts one request, and says when it may be made.
+    pub fn reserve(&mut self, now: Time) -> Time {
+        self.busy_until = self.busy_until.max(now) + self.interval;
+        self.busy_until - self.interval * self.burst
     }
 }
 

@@ -5,6 +5,7 @@
 
 mod backoff;
 pub mod consul;
+pub mod kubernetes;
 mod names;
 mod probe;
 pub mod watch;
@@ -18,11 +19,9 @@ use crate::answer::{Routes, Zone};
 use crate::config::{self, Config, Probe};
 
 use consul::{Consul, HttpClient};
+use kubernetes::Kubernetes;
 pub use probe::{Connect, Prober, TcpConnect};
 use watch::{Evidence, Watches, registry::Registry};
-
-/// The most watches of one registry. A Consul agent by default allows a client 200 connections.
-const MAX_WATCHES: usize = 128;
 
 /// The watches and probes of every zone.
 #[derive(Default)]
@@ -40,10 +39,16 @@ struct Running {
 impl Discovery {
     /// Reads the tokens and certificates of each zone's watch.
     pub fn registries(config: &Config) -> Result<Registries, config::Error> {
-        let registry = |zone: &config::Zone| {
+        let registry = |zone: &config::Zone| -> Result<Option<Arc<dyn Registry>>, _> {
             let Some(watch) = &zone.watch else { return Ok(None) };
-            let client = Box::new(HttpClient::new(watch, &zone.tls)?);
-            Ok(Some(Arc::new(Consul::new(zone, client)) as _))
+            Ok(Some(match watch.registry {
+                config::Registry::Consul(_) => {
+                    Arc::new(Consul::new(zone, Box::new(HttpClient::new(watch, &zone.tls)?)))
+                }
+                config::Registry::Kubernetes(_) | config::Registry::OwnCluster => {
+                    Arc::new(Kubernetes::new(zone, watch)?)
+                }
+            }))
         };
         config.zones.iter().map(registry).collect()
     }
@@ -53,15 +58,16 @@ impl Discovery {
     pub fn configure(&self, routes: &Routes, registries: Registries, probes: &Arc<dyn Connect>) {
         let mut running = self.0.lock();
         let mut old = std::mem::take(&mut *running);
-        let agent = |zone: &Arc<Zone>| zone.config().watch.as_ref().map(|watch| watch.addr);
+        let server = |zone: &Arc<Zone>| Some(zone.config().watch.as_ref()?.server().ok()?.addr);
         for (zone, registry) in routes.zones().iter().zip(registries) {
             let mut old = old.iter_mut().find(|old| Arc::ptr_eq(&old.zone, zone));
             let watches = registry.map(|registry| {
                 let sharing =
-                    routes.zones().iter().filter(|other| agent(other) == agent(zone)).count();
+                    routes.zones().iter().filter(|other| server(other) == server(zone)).count();
                 let shared =
                     old.as_mut().and_then(|old| Some(old.watches.take()?.0.shared.clone()));
-                let (limit, shared) = (MAX_WATCHES / sharing, shared.unwrap_or_default());
+                let (limit, shared) =
+                    (registry.max_watches() / sharing, shared.unwrap_or_default());
                 let watches = Watches::new(zone.clone(), registry, limit, shared);
                 (watches.clone(), AbortOnDropHandle::new(tokio::spawn(watches.run())))
             });

@@ -12,6 +12,7 @@ use std::convert::Infallible;
 use hickory_proto::op::{Message, MessageType, OpCode, ResponseCode};
 use hickory_proto::rr::{DNSClass, RecordType};
 
+use crate::discovery::kubernetes::objects::{EndpointSlice, Objects, ServiceObject};
 use crate::import::{self, Dialect};
 use crate::local::LocalData;
 use crate::wire::{Dnssec, Name, Query, Question, Request, Type};
@@ -136,6 +137,28 @@ pub fn config(text: &str) {
             crate::config::parse(&printed).unwrap_or_else(|error| panic!("{error} in\n{printed}"));
         assert_eq!(again.zones, config.zones);
     }
+}
+
+/// Any bytes from an API server are refused or read, with the same result however they are cut into
+/// frames, and leave a version that is safe in a URL. The first byte chooses the cuts.
+pub fn kubernetes_events(input: &[u8]) {
+    fn check<T: serde::de::DeserializeOwned + PartialEq + std::fmt::Debug>(cut: u8, bytes: &[u8]) {
+        let read = |frame_len| {
+            let mut objects =
+                Objects::<T>::from_list(br#"{"metadata":{"resourceVersion":"1"}}"#).unwrap();
+            bytes.chunks(frame_len).try_for_each(|frame| objects.feed(frame))?;
+            objects.start_stream();
+            Ok(objects)
+        };
+        let whole = read(usize::MAX);
+        assert_eq!(whole, read(usize::from(cut) + 1));
+        for objects in [whole, Objects::from_list(bytes)].iter().flatten() {
+            assert!(objects.version.bytes().all(|byte| byte.is_ascii_alphanumeric()));
+        }
+    }
+    let Some((&cut, bytes)) = input.split_first() else { return };
+    check::<ServiceObject>(cut, bytes);
+    check::<EndpointSlice>(cut, bytes);
 }
 
 /// Any text imports, in every dialect, as a configuration that loads.

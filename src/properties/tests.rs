@@ -150,7 +150,7 @@ proptest! {
 
 #[test]
 fn the_example_files_keep_their_properties() {
-    super::config(include_str!("../../conf/kubernetes.toml"));
+    super::config(include_str!("../../conf/kubernetes/holdfast.toml"));
     super::import("server=/consul/127.0.0.1#8600\nforward-zone:\n name: .\n");
 }
 

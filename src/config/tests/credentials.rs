@@ -90,8 +90,7 @@ fn handshake(server: &Pair, ca: &Pair, name: &'static str) -> Result<(), rustls:
 fn token(contents: &str) -> Result<Option<String>, Error> {
     let file = saved(contents.as_bytes());
     let watch = Watch {
-        addr: ([127, 0, 0, 1], 8500).into(),
-        tls_name: None,
+        registry: crate::config::Registry::OwnCluster,
         token_file: Some(file.path().to_owned()),
     };
     watch.token()

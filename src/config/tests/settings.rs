@@ -124,7 +124,7 @@ fn the_consul_example_keeps_a_fallback_for_four_hours() {
 
 #[test]
 fn the_kubernetes_example_sends_cluster_and_reverse_names_to_kube_dns() {
-    let example = config(&repository_text("conf/kubernetes.toml"));
+    let example = config(&repository_text("conf/kubernetes/holdfast.toml"));
     assert_eq!(strings(example.server.listeners()), ["169.254.20.10:53"]);
     let expected = [
         "cluster.local: tcp://10.96.0.10:53",

@@ -53,10 +53,13 @@ fn upstreams_have_one_canonical_spelling() {
 }
 
 #[test]
-fn a_watch_defaults_to_consuls_ports() {
+fn a_watch_defaults_to_its_registrys_port() {
     for (written, canonical) in [
         ("http://localhost/", "http://127.0.0.1:8500"),
         ("https://10.0.0.9", "https://10.0.0.9:8501#10.0.0.9"),
+        ("kubernetes", "kubernetes"),
+        ("kubernetes://10.0.0.9", "kubernetes://10.0.0.9:443#10.0.0.9"),
+        ("kubernetes://[fd00::1]:6443#api.test", "kubernetes://[fd00::1]:6443#api.test"),
     ] {
         let zones = config(&zone_with(&format!("watch = '{written}'"))).zones;
         assert_eq!(strings(&zones[0].watch), [canonical]);

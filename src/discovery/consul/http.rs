@@ -60,13 +60,9 @@ impl Client for HttpClient {
 
 impl HttpClient {
     pub fn new(watch: &config::Watch, tls: &config::ZoneTls) -> Result<Self, config::Error> {
-        let name = watch.tls_name.as_deref();
-        let connector = Connector::new(watch.addr, name, b"http/1.1", tls)?;
-        let host = match name.filter(|name| name.parse::<IpAddr>().is_err()) {
-            Some(name) => format!("{name}:{}", watch.addr.port()),
-            None => watch.addr.to_string(),
-        };
-        let agent = Arc::new(Agent { connector, host, token: watch.token()? });
+        let server = watch.server()?;
+        let connector = Connector::new(server.addr, server.tls_name.as_deref(), b"http/1.1", tls)?;
+        let agent = Arc::new(Agent { connector, host: server.authority(), token: watch.token()? });
         Ok(Self { agent, connection: None })
     }
 

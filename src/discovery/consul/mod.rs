@@ -13,7 +13,7 @@ mod visibility;
 
 use futures_util::future::BoxFuture;
 
-use super::watch::registry::{Registry, Service, Subscriber};
+use super::watch::registry::{IfDenied, Registry, Service, Subscriber};
 use crate::config;
 use crate::wire::Name;
 
@@ -35,6 +35,15 @@ impl Consul {
 impl Registry for Consul {
     fn service_of(&self, name: &Name) -> Option<Service> {
         Some(names::parse(name, &self.zone)?.0)
+    }
+
+    fn if_denied(&self, _: &Name) -> IfDenied {
+        IfDenied::Watch
+    }
+
+    /// Each watch has a connection, and an agent by default allows a client 200.
+    fn max_watches(&self) -> usize {
+        128
     }
 
     fn follow<'a>(&'a self, service: &'a Service, to: &'a dyn Subscriber) -> BoxFuture<'a, ()> {

@@ -11,7 +11,7 @@ use super::api::{Client, Mode, ReadError, Reading, WAIT};
 use super::visibility::{ALWAYS_REGISTERED, Visibility};
 use crate::base::clock::Time;
 use crate::base::jitter;
-use crate::discovery::backoff::{Backoff, MAX_RETRY_AFTER, pause_until};
+use crate::discovery::backoff::{Backoff, MAX_RETRY_AFTER, RateLimit, pause_until};
 use crate::discovery::watch::registry::{Event, Service, Subscriber};
 use crate::wire::Name;
 
@@ -41,8 +41,7 @@ pub struct Poller<'a> {
     lost_at: Option<u64>,
     /// The index that the next query waits to see passed.
     index: u64,
-    /// The rate limit's clock: a read may start once this is less than a burst ahead of now.
-    budget: Time,
+    reads: RateLimit,
     audit_at: Time,
     audited: Time,
     /// The pause between audits of a distrusted watch. It grows while they differ from the watch
@@ -69,7 +68,7 @@ impl<'a> Poller<'a> {
             to,
             last: None,
             index: 0,
-            budget: now,
+            reads: RateLimit::new(READ_INTERVAL, READ_BURST),
             audit_at: next_audit(now),
             audited: now,
             reaudit_wait: Duration::ZERO,
@@ -228,8 +227,7 @@ impl<'a> Poller<'a> {
     /// The reading, and the latest time at which it can have been true.
     async fn read(&mut self, service: &Service, mode: Mode) -> Result<(Reading, Time), ReadError> {
         let clock = self.to.clock();
-        self.budget = self.budget.max(clock.now()) + READ_INTERVAL;
-        pause_until(clock, self.budget - READ_INTERVAL * READ_BURST).await;
+        pause_until(clock, self.reads.reserve(clock.now())).await;
         let sent = clock.now();
         let read = tokio::time::timeout(READ_TIMEOUT, self.client.read(service, mode)).await;
         let mut reading = read.map_err(|_| ReadError::Timeout)??;

@@ -17,6 +17,12 @@ pub trait Registry: Send + Sync {
     /// The service that `name` is about, or `None` for a name that cannot be watched.
     fn service_of(&self, name: &Name) -> Option<Service>;
 
+    /// Whether `name` calls for a watch of its service even though DNS denies it.
+    fn if_denied(&self, name: &Name) -> IfDenied;
+
+    /// The most services to watch at once, among all the zones that have this registry.
+    fn max_watches(&self) -> usize;
+
     /// Reports the service's events to `to` until the future is dropped. It reconnects by itself.
     fn follow<'a>(&'a self, service: &'a Service, to: &'a dyn Subscriber) -> BoxFuture<'a, ()>;
 }
@@ -27,6 +33,15 @@ pub struct Service {
     pub name: String,
     /// The part of the registry in which the name is unique, such as a datacenter.
     pub scope: Option<String>,
+}
+
+#[derive(PartialEq)]
+pub enum IfDenied {
+    Watch,
+    /// Only if DNS does not deny this other name too.
+    WatchIfExists(Name),
+    /// It only shares a watch that another name has called for.
+    Ignore,
 }
 
 /// What the registry had for one service at one moment.

@@ -7,6 +7,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use tokio_util::task::AbortOnDropHandle;
 
+use super::denied::Undecided;
 use super::reconcile;
 use super::registry::{Registry, Service};
 use super::state::{ServiceNames, Shared, Watch, WatchState};
@@ -68,21 +69,29 @@ impl Watches {
         let mut names = Names::of(&self.zone);
         let mut reviews = tokio::time::interval(REVIEW_INTERVAL);
         reviews.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
-        let mut watching = 0;
+        let (mut watching, mut undecided) = (0, Undecided::default());
         loop {
             tokio::select! {
                 biased;
                 _ = reviews.tick() => watching = self.review(),
-                name = names.next() => self.consider(name, &mut watching),
+                name = names.next() => {
+                    for name in undecided.waiting_for(&name).into_iter().chain([name]) {
+                        self.consider(name, &mut watching, &mut undecided);
+                    }
+                }
             }
         }
     }
 
     /// Notes that something of `name` is cached, and watches its service at once if there is room.
-    fn consider(&self, name: Name, watching: &mut usize) {
+    fn consider(&self, name: Name, watching: &mut usize, undecided: &mut Undecided) {
         let Some(service) = self.registry.service_of(&name) else { return };
         let mut candidates = self.candidates.lock();
-        if candidates.len() >= MAX_CANDIDATES && !candidates.contains_key(&service) {
+        let is_candidate = candidates.contains_key(&service);
+        if !is_candidate && !undecided.admits(&self.zone, &name, self.registry.if_denied(&name)) {
+            return;
+        }
+        if !is_candidate && candidates.len() >= MAX_CANDIDATES {
             return self.zone.stats.shed.count(Shed::Watch);
         }
         let in_use = is_in_use(&self.zone, &name, self.zone.clock.now());
