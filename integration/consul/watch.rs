@@ -64,7 +64,7 @@ fn a_tagged_ipv6_address_agrees_with_aaaa(agent: &Agent) {
     let holdfast = watching(agent, &format!("http://{}", agent.http), "").start();
     wait_for_hit(&holdfast, AAAA, |reply| reply.data() == ["2001:db8::1"]);
     wait_for_hit(&holdfast, A, |reply| reply.data() == ["192.0.2.1", "192.0.2.2"]);
-    wait_for_hit(&holdfast, SRV, |reply| reply.answers.len() == 2);
+    wait_for_hit(&holdfast, SRV, |reply| reply.additional_data() == ["192.0.2.2", "2001:db8::1"]);
 }
 
 fn hits_cost_the_agent_nothing(agent: &Agent) {

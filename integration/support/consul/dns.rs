@@ -80,7 +80,7 @@ impl Reply {
     fn members(&mut self, members: &[&Member], limit: usize) {
         let (mut glue, mut glue_len) = (Vec::new(), 0);
         for member in members {
-            let tagged = member.lan_ipv6.filter(|_| self.asked == AAAA);
+            let tagged = member.lan_ipv6.filter(|_| self.asked != A);
             let (kind, address) =
                 match tagged.map_or_else(|| member.address.parse(), |ip| Ok(ip.into())) {
                     Ok(IpAddr::V4(ip)) => (A, ip.octets().to_vec()),

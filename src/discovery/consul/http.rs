@@ -184,9 +184,13 @@ impl HealthEntry {
         let (service, warning) = (&self.service, any_check("warning"));
         let weight = |weights: &Weights| if warning { weights.warning } else { weights.passing };
         Some(Member {
-            host: service.address.as_deref().and_then(host).or_else(|| host(&self.node.address))?,
-            ipv4: self.host_of_family("lan_ipv4", IpAddr::is_ipv4),
-            ipv6: self.host_of_family("lan_ipv6", IpAddr::is_ipv6),
+            host: self.host(&["lan_ipv6", "lan_ipv4"])?,
+            ipv4: self
+                .host(&["lan_ipv4"])
+                .filter(|host| !matches!(host, Host::Address(IpAddr::V6(_)))),
+            ipv6: self
+                .host(&["lan_ipv6"])
+                .filter(|host| !matches!(host, Host::Address(IpAddr::V4(_)))),
             warning,
             port: service.port.unwrap_or(0) as u16,
             weight: service.weights.as_ref().map_or(1, weight) as u16,
@@ -194,26 +198,22 @@ impl HealthEntry {
         })
     }
 
-    /// Consul takes the first that suits the question: the service's tagged address, its main
-    /// address, and then the same two of its node.
-    fn host_of_family(&self, tag: &str, is_of_family: fn(&IpAddr) -> bool) -> Option<Host> {
+    /// Consul takes the first that is set, whatever its family: the service's addresses with these
+    /// tags, its main address, and then the same of its node.
+    fn host(&self, tags: &[&str]) -> Option<Host> {
         let (service, node) = (&self.service, &self.node);
-        let candidates = [
-            service.tagged_addresses.as_ref().and_then(|all| Some(&all.get(tag)?.address)),
-            service.address.as_ref(),
-            node.tagged_addresses.as_ref().and_then(|all| all.get(tag)),
-            Some(&node.address),
-        ];
-        let mut hosts = candidates.into_iter().filter_map(|text| host(text?));
-        hosts.find(|host| !matches!(host, Host::Address(address) if !is_of_family(address)))
+        let of_service = tags
+            .iter()
+            .filter_map(|&tag| Some(&service.tagged_addresses.as_ref()?.get(tag)?.address));
+        let of_node = tags.iter().filter_map(|&tag| node.tagged_addresses.as_ref()?.get(tag));
+        let mut candidates =
+            of_service.chain(&service.address).chain(of_node).chain([&node.address]);
+        let text = candidates.find(|text| !text.is_empty())?;
+        Some(match text.parse::<IpAddr>() {
+            Ok(address) => Host::Address(address.to_canonical()),
+            Err(_) => Host::Name(format!("{}.", text.trim_end_matches('.').to_ascii_lowercase())),
+        })
     }
-}
-
-fn host(text: &str) -> Option<Host> {
-    (!text.is_empty()).then(|| match text.parse::<IpAddr>() {
-        Ok(address) => Host::Address(address.to_canonical()),
-        Err(_) => Host::Name(format!("{}.", text.trim_end_matches('.').to_ascii_lowercase())),
-    })
 }
 
 #[cfg(test)]
@@ -236,6 +236,17 @@ mod tests {
         assert!(reading(&headers, b"[]").is_ok());
         headers.insert("x-consul-query-backend", "streaming".parse().unwrap());
         assert!(reading(&headers, b"[]").is_err());
+    }
+
+    #[test]
+    fn a_services_own_address_hides_all_those_of_its_node() {
+        let json = r#"{
+            "Node": { "Address": "192.0.2.1", "TaggedAddresses": { "lan_ipv6": "2001:db8::1" } },
+            "Service": { "Address": "192.0.2.2" }
+        }"#;
+        let member = serde_json::from_str::<HealthEntry>(json).unwrap().member().unwrap();
+        let own = Host::Address([192, 0, 2, 2].into());
+        assert_eq!((member.host, member.ipv4, member.ipv6), (own.clone(), Some(own), None));
     }
 
     #[test]
