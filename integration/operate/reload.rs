@@ -4,7 +4,7 @@ use super::*;
 
 tests![
     held_entries_stay_and_follow_the_new_policy,
-    sighup_drops_only_the_zone_whose_upstreams_changed,
+    sighup_outdates_only_the_zone_whose_upstreams_changed,
     certificates_are_read_again,
     no_query_is_dropped,
     a_bad_file_changes_nothing,
@@ -27,7 +27,7 @@ fn held_entries_stay_and_follow_the_new_policy() {
     assert_eq!(holdfast.ask(WEB, A).rcode(), ServFail);
 }
 
-fn sighup_drops_only_the_zone_whose_upstreams_changed() {
+fn sighup_outdates_only_the_zone_whose_upstreams_changed() {
     let [old, new] = [3600; 2].map(Upstream::with_ttl);
     let holdfast = Setup::forwarding_to(&old).consul(&old, "").start();
     holdfast.ask(WEB, A);
@@ -35,8 +35,9 @@ fn sighup_drops_only_the_zone_whose_upstreams_changed() {
 
     holdfast.setup.clone().consul(&new, "").write();
     holdfast.signal(SIGHUP);
-    holdfast.wait_for_log("zone consul: its upstreams have changed, so its cache was discarded");
-    assert_eq!(held(&holdfast), ["www.test. A"]);
+    holdfast.wait_for_log("reloaded");
+    let dump = holdfast.run("dump").success();
+    assert_contains(&dump, ["www.test. A  fresh", "web.service.consul. A  stale"]);
     holdfast.ask(WEB, A);
     assert!(!new.asked().is_empty());
 }

@@ -9,7 +9,7 @@ tests![
     a_full_disk_leaves_the_last_good_file,
     a_place_that_cannot_be_written_is_named_at_start,
     an_unusable_file_is_set_aside,
-    answers_of_other_upstreams_are_not_loaded,
+    answers_of_other_upstreams_are_loaded_as_fallbacks,
 ];
 
 const STATE_FILE: &str = "state-file = 'state'";
@@ -77,11 +77,11 @@ fn a_place_that_cannot_be_written_is_named_at_start() {
 fn an_unusable_file_is_set_aside() {
     let (setup, _registry) = saved_in_an_outage(STATE_FILE);
     let good = fs::read(setup.path("state")).unwrap();
-    let newer = [&good[..8], &2_u32.to_be_bytes(), &good[12..]].concat();
+    let newer = [&good[..8], &3_u32.to_be_bytes(), &good[12..]].concat();
     for (bytes, reason, aside) in [
         (&good[..good.len() - 1], "it is damaged", "state.bad"),
         (b"something else altogether", "it is not a holdfast state file", "state.bad"),
-        (&newer, "it has format version 2", "state.v2"),
+        (&newer, "it has format version 3", "state.v3"),
     ] {
         fs::write(setup.path("state"), bytes).unwrap();
         let holdfast = setup.start();
@@ -91,9 +91,10 @@ fn an_unusable_file_is_set_aside() {
     }
 }
 
-fn answers_of_other_upstreams_are_not_loaded() {
+fn answers_of_other_upstreams_are_loaded_as_fallbacks() {
     let (setup, _registry) = saved_in_an_outage(STATE_FILE);
     let holdfast = setup.consul(free_addr(), "").start();
-    holdfast.wait_for_log("entries=0 expired=0 rerouted=1");
-    assert!(held(&holdfast).is_empty());
+    holdfast.wait_for_log("expired=0 rerouted=0");
+    assert_contains(&holdfast.run("dump").success(), ["web.service.consul. A  stale"]);
+    assert_eq!(holdfast.ask(WEB, A).data(), [ADDRESS]);
 }

@@ -33,7 +33,7 @@ _sip._udp SRV 1 1 5060 web
 _sip._udp SRV 1 1 5061 ns
 *.wild A 192.0.2.3
 *.wild MX 1 web
-*.aliases CNAME target
+*.aliases CNAME web
 target A 192.0.2.7
 below.empty A 192.0.2.4
 dangling CNAME nowhere
@@ -53,7 +53,8 @@ const QUESTIONS: &str = "test SOA, test NS, test DNSKEY, web.test A, web.test AA
     web.test HINFO, web.test CAA, web.test SSHFP, web.test HTTPS, web.test NAPTR, web.test RP, \
     web.test AFSDB, web.test MINFO, web.test TYPE65280, web.test NSEC, web.test MX, \
     _sip._udp.test SRV, x.wild.test A, x.y.wild.test MX, x.wild.test TXT, x.aliases.test A, \
-    empty.test A, missing.test A, dangling.test A, plain.test CNAME, old.test DNAME, \
+    empty.test A, missing.test A, dangling.test A, dangling.test CNAME, \
+    plain.test CNAME, old.test DNAME, \
     b.old.test A, a.old.test A, hop1.a-long-label-that-all-the-aliases-share.test AAAA, \
     many.test PTR, many.test MX";
 

@@ -31,8 +31,7 @@ pub fn report(zone: &Zone, config: &config::Zone, name: &Name, entry: &Entry) ->
         source: config
             .upstreams
             .get(usize::from(entry.source))
-            .map(ToString::to_string)
-            .unwrap_or_default(),
+            .map_or_else(|| "a former upstream".to_owned(), ToString::to_string),
         records: texts(&entry.records),
     }
 }

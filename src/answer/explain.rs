@@ -71,9 +71,10 @@ impl Resolver {
         let steps = (0..chain.links.len() + unreached).map(|index| {
             let question = chain.question(index);
             let local = routes.local.lookup(question.name.view(), *qtype);
-            let zone = routes.zone_for(question.name.view()).filter(|_| local.is_none());
+            let zone = routes.zone_for(question.name.view(), *qtype).filter(|_| local.is_none());
             let cached = |zone: &Arc<Zone>| {
-                zone.store.get(question.name.view(), *qtype, *dnssec, &zone.config().policy)
+                let served = chain.links.get(index).map(|link| link.entry.clone());
+                served.or_else(|| zone.store.get(&question))
             };
             Step {
                 entry: zone.and_then(cached),

@@ -14,6 +14,7 @@ use super::walk::{Chain, LinkState, QuestionRef};
 use crate::cache::Kind;
 use crate::local::localhost;
 use crate::refresh::MAX_ALIASES;
+use crate::upstream::ServiceName;
 use crate::wire::{ExtendedError, NameBuf, Query, Rcode, Records, Reply, TimedRecords};
 
 /// What a transport knows of whoever is asking.
@@ -54,17 +55,14 @@ impl Responder<'_> {
         } else {
             ExtendedError::STALE
         };
-        let QuestionRef { name, qtype, .. } = chain.question;
         let reply = Reply {
             rcode: kind.rcode(),
             chain: &links,
-            // UDP and TCP count their turns apart. Otherwise a client that is sent from one to the
-            // other would see only every second member first.
-            turn: rotation::next_turn((name, qtype, self.client.max_datagram.is_some())),
+            turn: self.turn(chain),
             authentic,
             // RFC 1035 4.1.1: AA speaks for the first name, and we claim only what is configured.
             authoritative: chain.links.first().is_some_and(|first| first.zone.is_none())
-                && !localhost::covers(name),
+                && !localhost::covers(chain.question.name),
             extended_error: age.as_ref().map(|age| ExtendedError { code, text: age }),
         };
         self.write(&reply, outcome.into());
@@ -100,6 +98,23 @@ impl Responder<'_> {
             Unresolved::Loop => refused(Error::OTHER, &"forwarding loop"),
         };
         self.write(&Reply::empty(rcode, error), reason.into());
+    }
+
+    /// Which member of the chain's last link comes first.
+    fn turn(&self, chain: &Chain<'_>) -> u32 {
+        let (QuestionRef { name, qtype, .. }, links) = (chain.question, &chain.links[..]);
+        let keeps_order = match links {
+            [] => true,
+            [.., last] if !last.rotate => true,
+            [.., alias, _] => {
+                alias.entry.target().is_some_and(|name| ServiceName::is_prepared_query(name.view()))
+            }
+            [_] => ServiceName::is_prepared_query(name),
+        };
+        // UDP and TCP count their turns apart. Otherwise a client that is sent from one to the
+        // other would see only every second member first.
+        let question = (name, qtype, self.client.max_datagram.is_some());
+        if keeps_order { 0 } else { rotation::next_turn(question) }
     }
 
     fn write(&mut self, reply: &Reply<'_>, outcome: &'static str) {

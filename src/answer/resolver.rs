@@ -42,8 +42,8 @@ impl Resolver {
         self.routes.load_full()
     }
 
-    /// Puts the zones of `config` in force, or changes nothing. A zone keeps its entries if it
-    /// keeps its upstreams. This can take as long as copying the cache; queries go on meanwhile.
+    /// Puts the zones of `config` in force, or changes nothing. A zone that stays keeps its
+    /// entries. This can take as long as copying the cache; queries go on meanwhile.
     pub fn configure(&self, config: &Config, network: &dyn Dial) -> Result<(), config::Error> {
         let local = LocalData::load(config, &self.routes().local)?;
         self.configure_with(config, Arc::new(local), network)
@@ -62,27 +62,20 @@ impl Resolver {
         let (old, table) = (self.routes(), Arc::new(RoutingTable::new(&config.zones)));
         let zones = config.zones.iter().zip(channels).zip(cache_shares(config)).enumerate();
         let zones = zones.map(|(index, ((settings, channels), bytes))| {
-            let context = |config, upstreams| ZoneContext {
-                config: Arc::new(config),
+            let kept = old.zone_named(&Name::from(&settings.name));
+            let previous = kept.map(|zone| zone.upstreams());
+            let upstreams =
+                Upstreams::new(settings, channels, previous.as_deref(), self.clock.clone());
+            let (config, upstreams) = (Arc::new(settings.clone()), Arc::new(upstreams));
+            let context = ZoneContext {
+                config,
                 upstreams,
                 routing: table.clone(),
-                local: local.clone(),
                 index,
+                local: local.clone(),
             };
-            let kept = old.zone_named(&Name::from(&settings.name));
-            let Some(zone) = kept.filter(|zone| has_upstreams(zone, &settings.upstreams)) else {
-                let upstreams = Arc::new(Upstreams::new(settings, channels, self.clock.clone()));
-                return Arc::new(Zone::new(
-                    context(settings.clone(), upstreams),
-                    bytes,
-                    &self.clock,
-                ));
-            };
-            zone.upstreams().set_channels(settings.upstreams.iter().zip(channels));
-            // Entries name their source by its index in the list, so the list keeps its order.
-            let settings =
-                config::Zone { upstreams: zone.config().upstreams.clone(), ..settings.clone() };
-            zone.reconfigure(context(settings, zone.upstreams()), bytes);
+            let Some(zone) = kept else { return Arc::new(Zone::new(context, bytes, &self.clock)) };
+            zone.reconfigure(context, bytes);
             zone.clone()
         });
         let new = Arc::new(Routes { zones: zones.collect(), table, local });
@@ -93,10 +86,14 @@ impl Resolver {
             let mut added =
                 new.zones().iter().filter(|other| old.zone_named(&other.name).is_none());
             if added.any(|added| added.name.is_within(zone.name.view())) {
-                zone.store.remove(|name, _| new.table.route(name.view()) != Some(index));
+                zone.store.remove(|name, entry| {
+                    new.table.route_question(name.view(), entry.qtype) != Some(index)
+                });
             }
             zone.start_keep_warm();
         }
+        let removed = old.zones().iter().filter(|zone| new.zone_named(&zone.name).is_none());
+        removed.for_each(|zone| zone.retire());
         Ok(())
     }
 
@@ -127,16 +124,16 @@ impl Resolver {
     ) -> Result<state_file::Loaded, state_file::Error> {
         let routes = self.routes();
         let loaded = routes.with_stores(|zones| {
-            state_file::read(file, zones, |name| routes.table.route(name), stamp)
+            state_file::read(
+                file,
+                zones,
+                |name, qtype| routes.table.route_question(name, qtype),
+                stamp,
+            )
         });
         routes.zones().iter().for_each(|zone| zone.start_keep_warm());
         loaded
     }
-}
-
-fn has_upstreams(zone: &Zone, upstreams: &[config::Upstream]) -> bool {
-    let old = &zone.config().upstreams;
-    old.len() == upstreams.len() && old.iter().all(|upstream| upstreams.contains(upstream))
 }
 
 /// Each zone's bytes of `cache-size`. The shares are fixed, so that no zone can evict another's

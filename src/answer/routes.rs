@@ -6,7 +6,7 @@ use super::zone::Zone;
 use crate::cache::state_file;
 use crate::local::LocalData;
 use crate::upstream::RoutingTable;
-use crate::wire::{Name, NameRef};
+use crate::wire::{Name, NameRef, Type};
 
 /// A reload replaces this whole, so one lookup sees one set of zones.
 #[derive(Default)]
@@ -23,9 +23,9 @@ impl Routes {
         &self.zones
     }
 
-    /// The longest zone that `name` is within.
-    pub fn zone_for(&self, name: NameRef<'_>) -> Option<&Arc<Zone>> {
-        self.zones.get(self.table.route(name)?)
+    /// The zone that a question is sent to.
+    pub fn zone_for(&self, name: NameRef<'_>, qtype: Type) -> Option<&Arc<Zone>> {
+        self.zones.get(self.table.route_question(name, qtype)?)
     }
 
     pub fn zone_named(&self, name: &Name) -> Option<&Arc<Zone>> {
@@ -37,10 +37,14 @@ impl Routes {
         self.zone_named(name).map_or(&self.zones, std::slice::from_ref)
     }
 
-    pub(super) fn with_stores<T>(&self, run: impl FnOnce(&[state_file::Zone<'_>]) -> T) -> T {
+    pub(super) fn with_stores<T>(&self, run: impl FnOnce(&mut [state_file::Zone<'_>]) -> T) -> T {
         let configs: Vec<_> = self.zones.iter().map(|zone| zone.config()).collect();
         let zones = self.zones.iter().zip(&configs);
-        let zones = zones.map(|(zone, config)| state_file::Zone { config, store: &zone.store });
-        run(&zones.collect::<Vec<_>>())
+        let zones = zones.map(|(zone, config)| state_file::Zone {
+            config,
+            store: &zone.store,
+            guards: Vec::new(),
+        });
+        run(&mut zones.collect::<Vec<_>>())
     }
 }

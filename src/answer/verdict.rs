@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::stats::StaleReason;
-use super::walk::{Chain, End, LinkState};
+use super::walk::{Chain, End, LinkState, QuestionRef};
 use super::zone::Zone;
 use crate::base::clock::Time;
 use crate::refresh::{Cause, MAX_ALIASES, RefreshFailure};
@@ -12,6 +12,9 @@ use crate::wire::Question;
 
 /// How long a client with nothing to fall back on waits. Stubs give up after 5 s.
 const MAX_WAIT: Duration = Duration::from_millis(3500);
+
+/// The least time that a client waits before it gets another type's alias or denial.
+const MIN_WAIT_FOR_OWN_TYPE: Duration = Duration::from_millis(500);
 
 pub enum Verdict {
     Fresh,
@@ -66,8 +69,26 @@ impl Chain<'_> {
                     match state {
                         _ if down => StaleReason::Down,
                         RefreshState::Running(started) => {
-                            let wait = context.client_timeout();
+                            let mut wait = context.client_timeout();
+                            // Another type's alias or denial may well be wrong for this one. So it
+                            // is a fallback in an outage only, and not when upstream is just slow.
+                            if link.entry.qtype != self.question.qtype {
+                                wait = wait.max(MIN_WAIT_FOR_OWN_TYPE);
+                                if now >= started.min(arrived) + wait
+                                    && !context.upstreams.all_silent()
+                                {
+                                    wait = MAX_WAIT;
+                                }
+                            }
                             timeout = timeout.max(started.min(arrived) + wait);
+                            // The reply to this link's own question will probably bring the links
+                            // after it, so those are not asked for yet.
+                            let QuestionRef { qtype, dnssec, .. } = self.question;
+                            if (link.entry.qtype, link.entry.dnssec) != (qtype, dnssec)
+                                && now < timeout
+                            {
+                                return Verdict::Wait(timeout);
+                            }
                             if wait.is_zero() { StaleReason::NoWait } else { StaleReason::Timeout }
                         }
                         RefreshState::Failed(RefreshFailure {

@@ -36,6 +36,8 @@ pub struct Link<'a> {
     pub entry: EntryRef,
     pub ttl: u32,
     pub state: LinkState,
+    /// The zone's `rotate`, copied here so that a hit reads the policy only once.
+    pub rotate: bool,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -124,9 +126,9 @@ impl<'a> Chain<'a> {
     ) -> Option<Link<'a>> {
         if let Some(local) = routes.local.lookup(name, self.question.qtype) {
             let (ttl, state) = (local.entry.ttl, LinkState::Fresh { prefetch: false });
-            return Some(Link { zone: None, entry: local.entry, ttl, state });
+            return Some(Link { zone: None, entry: local.entry, ttl, state, rotate: true });
         }
-        let routed = routes.zone_for(name);
+        let routed = routes.zone_for(name, self.question.qtype);
         self.end = routed.map_or(End::Unrouted, End::Missing);
         let zone = routed.or_else(|| self.links.last()?.zone)?;
         self.find(name, zone, routed.is_some(), finished, now)
@@ -142,11 +144,10 @@ impl<'a> Chain<'a> {
     ) -> Option<Link<'a>> {
         let context = zone.refresher.context.load();
         let policy = &context.config.policy;
-        let cached =
-            routed.then(|| zone.store.get(name, self.question.qtype, self.question.dnssec, policy));
-        let cached = cached.flatten().map(|entry| (entry.freshness(policy, now), entry));
+        let QuestionRef { qtype, dnssec, .. } = self.question;
+        let cached = routed.then(|| zone.store.select(name, qtype, dnssec, policy, now)).flatten();
         let (entry, ttl, state) = match (cached, fetched_link(finished, name)) {
-            (Some((Freshness::Fresh { ttl, prefetch }, entry)), _) => {
+            (Some((entry, Freshness::Fresh { ttl, prefetch })), _) => {
                 (entry, ttl, LinkState::Fresh { prefetch })
             }
             (_, Some((entry, false))) => (
@@ -157,12 +158,12 @@ impl<'a> Chain<'a> {
             (_, Some((entry, true))) => {
                 (entry.clone(), entry.stale_ttl(policy, Duration::MAX), LinkState::StaleAtUpstream)
             }
-            (Some((Freshness::Stale { ttl, age }, entry)), None) => {
+            (Some((entry, Freshness::Stale { ttl, age })), None) => {
                 (entry, ttl, LinkState::Stale { age })
             }
-            (Some((Freshness::Expired, _)) | None, None) => return None,
+            (Some((_, Freshness::Expired)) | None, None) => return None,
         };
-        Some(Link { zone: Some(zone), entry, ttl, state })
+        Some(Link { zone: Some(zone), entry, ttl, state, rotate: policy.rotate })
     }
 }
 

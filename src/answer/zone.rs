@@ -11,7 +11,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::stats::Stats;
 use crate::base::clock::Clock;
-use crate::cache::{Freshness, Store};
+use crate::cache::Store;
 use crate::config::{self, Probe};
 use crate::refresh::{Refresher, ZoneContext};
 use crate::upstream::Upstreams;
@@ -23,7 +23,7 @@ const MAX_WAITERS: usize = 4096;
 /// For each name, what its probes found dead: an address at one port, or at all of the name's.
 pub type Dead = HashMap<Name, HashSet<(IpAddr, Option<u16>)>>;
 
-/// It lives across reloads for as long as its upstreams stay the same.
+/// It lives across reloads for as long as the configuration has a zone of its name.
 pub struct Zone {
     pub name: Name,
     pub store: Arc<Store>,
@@ -79,14 +79,16 @@ impl Zone {
     }
 
     pub(super) fn reconfigure(&self, new: ZoneContext, bytes: u64) {
-        let (old, now) = (self.config(), self.clock.now());
-        if old.policy != new.config.policy {
-            // A longer window applies to what can still be served, and revives nothing.
-            self.store.remove(|_, entry| entry.freshness(&old.policy, now) == Freshness::Expired);
-        }
         let discovery = new.config.policy.discovery;
-        self.refresher.context.store(Arc::new(new));
+        self.refresher.reconfigure(new);
         self.store.resize(bytes, discovery);
+    }
+
+    /// Ends the work of a zone that a reload has removed, and frees its entries.
+    pub(super) fn retire(&self) {
+        *self.keep_warm.lock() = None;
+        self.upstreams().retire();
+        self.store.discard();
     }
 
     /// Keeps what is cached warm from now on, if the policy asks for that.

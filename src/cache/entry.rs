@@ -1,5 +1,6 @@
-//! One link of an answer, as upstream gave it.
+//! One cached answer for a name and type. In a reply it is one link of the chain.
 
+use std::num::NonZeroU32;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::time::Duration;
@@ -8,13 +9,13 @@ use strum::FromRepr;
 
 use super::lease::Lease;
 use crate::base::clock::Time;
-use crate::wire::{Dnssec, Name, NameBuf, Question, Rcode, Records, Type};
+use crate::wire::{Dnssec, Name, NameBuf, Question, Rcode, Records, Role, Type};
 
-/// Never changed once stored, but for [`Entry::last_asked`]. The store knows its name.
+/// Only `last_asked` changes in place; any other change stores a copy. The store knows its name.
 #[derive(Debug, Clone)]
 pub struct Entry {
     pub kind: Kind,
-    /// The type that was asked for. An alias or NXDOMAIN answers other types too.
+    /// The type that was asked for, which is the only one that it can be fresh for.
     pub qtype: Type,
     pub dnssec: Dnssec,
     pub records: Records,
@@ -25,11 +26,46 @@ pub struct Entry {
     pub received: Time,
     /// How many milliseconds before `received` upstream was asked.
     pub lag: u16,
-    /// The index of the upstream that gave it.
+    /// The index of the upstream that gave it, or [`Entry::FORMER_UPSTREAM`].
     pub source: u8,
     /// Set once a watch of the registry has confirmed it.
     pub lease: Option<Arc<Lease>>,
     pub last_asked: LastAsked,
+    pub marks: Marks,
+}
+
+/// What has been learned about an entry since it came. A new entry has none of these.
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+pub struct Marks {
+    /// It is not fresh, whatever its TTL. It came from upstreams that the zone no longer has.
+    pub fallback_only: bool,
+    /// Later replies of these kinds, for other types of the name, cannot be true together with it.
+    /// It is not fresh until it has been asked for again.
+    pub contradicted_by: KindSet,
+    /// It was contradicted by these kinds and asked for again, and upstream repeated it.
+    pub tolerates: KindSet,
+    /// How many milliseconds after it came upstream first denied it, if `serve-stale-over-negative`
+    /// has kept it since.
+    pub denied_after: Option<NonZeroU32>,
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+pub struct KindSet(u8);
+
+impl KindSet {
+    pub const EMPTY: Self = Self(0);
+
+    pub fn contains(self, kind: Kind) -> bool {
+        self.0 & 1 << kind as u8 != 0
+    }
+
+    pub fn insert(&mut self, kind: Kind) {
+        self.0 |= 1 << kind as u8;
+    }
+
+    pub fn union(self, other: Self) -> Self {
+        Self(self.0 | other.0)
+    }
 }
 
 /// The numbers are part of the state file format.
@@ -57,6 +93,9 @@ impl Kind {
 }
 
 impl Entry {
+    /// The `source` of an entry whose upstream the zone no longer has.
+    pub const FORMER_UPSTREAM: u8 = u8::MAX;
+
     /// Where an alias points.
     pub fn target(&self) -> Option<NameBuf> {
         (self.kind == Kind::Alias).then(|| NameBuf::from_wire(self.records.first()))?
@@ -65,6 +104,20 @@ impl Entry {
     /// Whether its records are the members of a service.
     pub fn lists_members(&self) -> bool {
         self.kind == Kind::Data && matches!(self.qtype, Type::A | Type::AAAA | Type::SRV)
+    }
+
+    /// Whether two answers to one type say the same, apart from order, TTLs and signatures.
+    pub fn has_same_answer(&self, other: &Self) -> bool {
+        fn sorted(entry: &Entry) -> Vec<(Type, &[u8])> {
+            let answers = entry.records.iter().filter(|record| {
+                record.role == Role::Member
+                    || record.role != Role::Authority && !record.rtype.stands_beside_alias()
+            });
+            let mut answers: Vec<_> = answers.map(|record| (record.rtype, record.data)).collect();
+            answers.sort_unstable();
+            answers
+        }
+        self.kind == other.kind && (self.records == other.records || sorted(self) == sorted(other))
     }
 
     /// The question that refreshes this entry of `name`.

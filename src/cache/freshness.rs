@@ -1,9 +1,10 @@
 //! Whether an entry may be served, and with what TTL. Every such rule is in this file, as a
 //! function of the entry, a policy and the time.
 
+use std::num::NonZeroU32;
 use std::time::Duration;
 
-use super::entry::{Entry, Kind};
+use super::entry::{Entry, Kind, KindSet, Marks};
 use crate::base::clock::Time;
 use crate::config::Policy;
 
@@ -21,22 +22,42 @@ pub enum Freshness {
 }
 
 impl Entry {
+    /// How the entry may be served to the question that it was fetched for.
     pub fn freshness(&self, policy: &Policy, now: Time) -> Freshness {
+        let Marks { fallback_only, contradicted_by, denied_after, .. } = self.marks;
+        if fallback_only || contradicted_by != KindSet::EMPTY || denied_after.is_some() {
+            return self.freshness_as_fallback(policy, now);
+        }
         let lifetime = self.lifetime(policy);
         if self.is_leased(now) {
             return Freshness::Fresh { ttl: lifetime, prefetch: false };
         }
-        let age = now.since(self.confirmed());
-        if age.as_secs() < lifetime.into() {
-            return Freshness::Fresh {
-                ttl: lifetime - age.as_secs() as u32,
-                prefetch: policy.prefetch && now >= self.refresh_due(policy),
-            };
+        let age = now.since(self.confirmed()).as_secs();
+        if age >= lifetime.into() {
+            return self.freshness_as_fallback(policy, now);
         }
-        match self.window_end(policy).since(now.max(self.confirmed())) {
-            Duration::ZERO => Freshness::Expired,
-            left => Freshness::Stale { ttl: self.stale_ttl(policy, left), age },
+        let prefetch = policy.prefetch && now >= self.refresh_due(policy);
+        Freshness::Fresh { ttl: lifetime - age as u32, prefetch }
+    }
+
+    /// How the entry may be served where it cannot be fresh, even if its TTL has not ended.
+    pub fn freshness_as_fallback(&self, policy: &Policy, now: Time) -> Freshness {
+        let left = self.window_end(policy).since(now.max(self.confirmed()));
+        if left.is_zero() || policy.serve_stale_ttl.is_zero() {
+            return Freshness::Expired;
         }
+        Freshness::Stale { ttl: self.stale_ttl(policy, left), age: now.since(self.confirmed()) }
+    }
+
+    /// Ends the entry's TTL now, and leaves it as a fallback for one stale window.
+    pub fn make_fallback(&mut self, now: Time) {
+        let denied = self.denied();
+        (self.received, self.lease) = (self.confirmed(), None);
+        denied.inspect(|&denied| self.set_denied(denied));
+        // The TTL does not become 0, because an entry with TTL 0 may be no fallback at all.
+        let age = now.since(self.received).as_secs().try_into().unwrap_or(u32::MAX);
+        self.ttl = self.ttl.min(age.max(1));
+        self.marks.fallback_only = true;
     }
 
     pub fn is_leased(&self, now: Time) -> bool {
@@ -67,10 +88,21 @@ impl Entry {
     }
 
     pub fn window_end(&self, policy: &Policy) -> Time {
-        match self.lifetime(policy) {
+        let end = match self.lifetime(policy) {
             0 if !policy.stale_zero_ttl => self.fresh_until(policy),
             _ => self.fresh_until(policy) + policy.serve_stale_ttl,
-        }
+        };
+        self.denied().map_or(end, |denied| end.min(denied + policy.stale_over_negative))
+    }
+
+    /// When upstream first denied the entry, if it has been kept over that denial.
+    pub fn denied(&self) -> Option<Time> {
+        Some(self.received + Duration::from_millis(self.marks.denied_after?.get().into()))
+    }
+
+    pub fn set_denied(&mut self, when: Time) {
+        let millis = when.since(self.received).as_millis().try_into().unwrap_or(u32::MAX);
+        self.marks.denied_after = NonZeroU32::new(millis.max(1));
     }
 
     /// The start of the last 10-20% of the TTL. The entry's time of arrival supplies the jitter.
@@ -80,7 +112,7 @@ impl Entry {
         self.confirmed() + Duration::from_millis(u64::from(self.lifetime(policy)) * per_mille)
     }
 
-    /// A limit lowered by a reload shortens a held entry's life. None that is raised extends it.
+    /// A limit lowered by a reload shortens a cached entry's life. None that is raised extends it.
     fn lifetime(&self, policy: &Policy) -> u32 {
         self.ttl.min(self.kind.max_ttl(policy))
     }

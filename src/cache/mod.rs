@@ -1,20 +1,22 @@
 //! What is cached, how long it may be served, and how it outlives the process.
 //!
 //! An `entry` is one answer for a name and type, and `freshness` says whether it may be served. A
-//! `node` is all the entries of one name. Each zone has a `store` of nodes, which is bounded by the
+//! `node` is all the entries of one name, and `merge` says what a new entry does to them.
+//! Each zone has a `store` of nodes, which is bounded by the
 //! moka caches in `partitions`. The `state_file` is the stores on disk.
 
 mod entry;
 mod flush;
 mod freshness;
 mod lease;
+mod merge;
 mod node;
 mod partitions;
 pub mod state_file;
 mod store;
 mod uncached;
 
-pub use entry::{Entry, Kind, LastAsked};
+pub use entry::{Entry, Kind, LastAsked, Marks};
 pub use flush::{FlushGeneration, Selector};
 pub use freshness::Freshness;
 pub use lease::Lease;

@@ -1,21 +1,19 @@
-//! The entries of one name: which of them answers a question, and which a new one replaces.
+//! The entries of one name, and which of them a question gets.
 
 use std::ops::Deref;
 use std::sync::Arc;
 
-use super::entry::{Entry, Kind};
+use super::entry::{Entry, Kind, KindSet};
 use super::freshness::Freshness;
+use super::merge::contradict;
 use crate::base::clock::Time;
 use crate::config::Policy;
 use crate::wire::{Dnssec, Type};
 
-/// Replaced as a whole, so a reader never sees a CNAME beside the data it replaced.
+/// A write replaces the whole node, so a reader sees all of its effects or none.
 pub type Node = Arc<[Entry]>;
 
-/// Past this many types and DNSSEC variants of one name, the least recently asked goes.
-const MAX_ENTRIES: usize = 32;
-
-/// A reference to an entry, which outlives its replacement.
+/// A reference to an entry. It stays valid after the store has replaced or evicted the entry.
 #[derive(Debug, Clone)]
 pub struct EntryRef {
     node: Node,
@@ -23,19 +21,39 @@ pub struct EntryRef {
 }
 
 impl EntryRef {
-    /// The entry of `node` that answers for `qtype`.
-    pub(super) fn select(node: Node, qtype: Type, dnssec: Dnssec, policy: &Policy) -> Option<Self> {
-        let fit = |entry: &Entry| match entry.kind {
-            _ if entry.dnssec != dnssec => None,
-            _ if entry.qtype == qtype => Some(0),
-            Kind::Alias if alias_answers(entry.qtype, qtype, policy) => Some(1),
-            // RFC 2308 5: it is the name that does not exist.
-            Kind::NxDomain => Some(2),
-            _ => None,
-        };
-        let fits = node.iter().enumerate().filter_map(|(index, entry)| Some((fit(entry)?, index)));
-        let (_, index) = fits.min()?;
+    /// The entry that was fetched for exactly this question, whatever its age.
+    pub(super) fn exact(node: Node, qtype: Type, dnssec: Dnssec) -> Option<Self> {
+        let index = node.iter().position(|entry| (entry.qtype, entry.dnssec) == (qtype, dnssec))?;
         Some(Self { node, index })
+    }
+
+    /// The best entry that may be served for a question. Only its own entry can be fresh. Failing
+    /// that, the fallback is the same type with other DNSSEC bits, and last an alias or a denial
+    /// that came for another type.
+    pub(super) fn select(
+        node: Node,
+        qtype: Type,
+        dnssec: Dnssec,
+        policy: &Policy,
+        now: Time,
+    ) -> Option<(Self, Freshness)> {
+        let own = node.iter().position(|entry| (entry.qtype, entry.dnssec) == (qtype, dnssec));
+        let own = own.map(|index| (index, node[index].freshness(policy, now)));
+        if let Some((index, freshness)) = own.filter(|own| own.1 != Freshness::Expired) {
+            return Some((Self { node, index }, freshness));
+        }
+        let fallbacks = node.iter().enumerate().filter(|(_, entry)| {
+            entry.dnssec.is_believed_by(dnssec)
+                && entry.freshness_as_fallback(policy, now) != Freshness::Expired
+                && (entry.qtype == qtype || speaks_for_type(entry, qtype, &node, policy))
+        });
+        let (index, entry) = fallbacks.max_by_key(|(_, it)| (it.qtype == qtype, it.requested()))?;
+        let freshness = entry.freshness_as_fallback(policy, now);
+        if entry.dnssec.ok() && !dnssec.ok() {
+            let records = entry.records.without_signatures(entry.qtype);
+            return Some((Entry { records, ..entry.clone() }.into(), freshness));
+        }
+        Some((Self { node, index }, freshness))
     }
 
     pub(super) fn all(node: Node) -> impl Iterator<Item = Self> {
@@ -64,74 +82,22 @@ impl Deref for EntryRef {
     }
 }
 
-/// What a name holds once `new` has arrived, and whether `new` is among it: it is not if it is
-/// not to be kept, or if something asked for later contradicts it.
-pub fn merge(
-    held: &[Entry],
-    new: &Entry,
-    mut keep: bool,
-    policy: &Policy,
-    now: Time,
-) -> (Vec<Entry>, bool) {
-    let mut entries = Vec::with_capacity(held.len() + 1);
-    for old in held {
-        if !replaces(new, old, policy, now) {
-            entries.extend((old.freshness(policy, now) != Freshness::Expired).then(|| old.clone()));
-        } else if old.requested() > new.requested() {
-            keep = false;
-            entries.push(old.clone());
-        } else {
-            new.last_asked.advance(old.last_asked.get());
+/// Whether `entry`, which came for another type, can be the fallback of `qtype`. It cannot if
+/// upstream is known to answer this name's types differently.
+fn speaks_for_type(entry: &Entry, qtype: Type, node: &[Entry], policy: &Policy) -> bool {
+    let covers_type = match entry.kind {
+        // Consul gives an external service as a CNAME or as an SRV record, depending on the question.
+        Kind::Alias if policy.discovery && (entry.qtype == Type::SRV) != (qtype == Type::SRV) => {
+            false
         }
-    }
-    if keep {
-        if entries.len() >= MAX_ENTRIES {
-            entries.sort_by_cached_key(|entry| std::cmp::Reverse(entry.last_asked.get()));
-            entries.truncate(MAX_ENTRIES - 1);
-        }
-        entries.push(new.clone());
-    }
-    (entries, keep)
-}
-
-fn replaces(new: &Entry, old: &Entry, policy: &Policy, now: Time) -> bool {
-    let same_variant = new.dnssec == old.dnssec;
-    // What was fetched unchecked may be forged, so it says nothing about what was checked.
-    if new.dnssec.checking_disabled() && !old.dnssec.checking_disabled() {
-        return false;
-    }
-    match (new.kind, old.kind) {
-        _ if same_variant && new.qtype == old.qtype => true,
-        (Kind::Alias, Kind::Alias) => {
-            new.target() != old.target()
-                || same_variant && alias_answers(new.qtype, old.qtype, policy)
-        }
-        (Kind::NxDomain, Kind::NxDomain) => same_variant,
-        (Kind::NxDomain, Kind::Alias) | (_, Kind::NxDomain) => true,
-        (Kind::Alias, _) => !coexists(new, old, policy),
-        (_, Kind::Alias) => !coexists(old, new, policy),
-        (Kind::NxDomain, _) => {
-            policy.discovery && !matches!(old.freshness(policy, now), Freshness::Fresh { .. })
-        }
-        _ => false,
-    }
-}
-
-/// Whether an alias that came in reply to `learned` stands for `asked` too.
-///
-/// Consul gives an external service as a CNAME to address questions, but as an SRV record at the
-/// same name to SRV questions, so in a discovery zone each is learned by asking for it.
-fn alias_answers(learned: Type, asked: Type, policy: &Policy) -> bool {
-    let apart = policy.discovery && (learned == Type::SRV) != (asked == Type::SRV);
-    !apart && !asked.stands_beside_alias()
-}
-
-fn coexists(alias: &Entry, other: &Entry, policy: &Policy) -> bool {
-    let names_target = || {
-        let mut members = other.records.members().filter_map(|member| member.srv());
-        let target = alias.target();
-        members.any(|srv| target.as_ref().is_some_and(|target| target.view() == srv.target.view()))
+        Kind::Alias => !qtype.stands_beside_alias(),
+        // RFC 2308 5: it is the name that does not exist.
+        Kind::NxDomain => true,
+        Kind::Data | Kind::NoData => false,
     };
-    other.kind == Kind::Data
-        && (other.qtype.stands_beside_alias() || policy.discovery && names_target())
+    covers_type
+        && entry.marks.tolerates.union(entry.marks.contradicted_by) == KindSet::EMPTY
+        && !node.iter().any(|other| {
+            other.marks.contradicted_by == KindSet::EMPTY && contradict(entry, other, policy)
+        })
 }

@@ -20,14 +20,12 @@ pub struct Partitions {
     /// In a discovery zone, the names with only negative answers. Search lists make these by the
     /// thousand, and here they cannot evict a service.
     negative: Option<Partition>,
-    pub bytes: u64,
-    pub discovery: bool,
     /// Names inserted, less those removed. If moka has fewer than this, it has evicted the rest.
     admitted: AtomicU64,
 }
 
 /// What a store holds.
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, Default)]
 pub struct Usage {
     pub names: u64,
     pub bytes: u64,
@@ -50,8 +48,6 @@ impl Partitions {
         Self {
             main: partition(bytes - negative_bytes),
             negative: discovery.then(|| partition(negative_bytes)),
-            bytes,
-            discovery,
             admitted: AtomicU64::new(0),
         }
     }

@@ -1,29 +1,37 @@
 //! One zone's entries. Reads take no lock, and writes take turns under one.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
 
-use arc_swap::ArcSwap;
+use arc_swap::ArcSwapOption;
 use parking_lot::Mutex;
 
-use super::entry::Entry;
+use super::entry::{Entry, KindSet};
 use super::flush::{FlushGeneration, FlushLog, Selector};
 use super::freshness::Freshness;
 use super::lease::Lease;
-use super::node::{self, EntryRef, Node};
+use super::merge::merge;
+use super::node::{EntryRef, Node};
 use super::partitions::{Partitions, Usage};
 use super::uncached::UncachedReplies;
 use crate::base::clock::Time;
 use crate::config::Policy;
-use crate::wire::{Dnssec, Name, NameRef, Type};
+use crate::wire::{Dnssec, Name, NameRef, Question, Type};
 
 pub struct Store {
-    partitions: ArcSwap<Partitions>,
+    /// Made at the first write. Empty moka caches take 100 KiB, and many zones are never asked.
+    partitions: ArcSwapOption<Partitions>,
+    capacity: AtomicU64,
     /// Every write reads a node and replaces it. This lock keeps two writes from losing one.
     writer: Mutex<Writer>,
 }
 
 #[derive(Default)]
 struct Writer {
+    discovery: bool,
+    /// The zone is gone, so a refresh that is still running stores nothing.
+    discarded: bool,
     flushes: FlushLog,
     /// While a resize fills new partitions, writes go to them too.
     successor: Option<Arc<Partitions>>,
@@ -33,27 +41,42 @@ struct Writer {
     past_evictions: u64,
 }
 
+/// What [`Store::put`] did.
+#[derive(Default)]
+pub struct Put {
+    pub stored: bool,
+    /// The name's questions whose entries are contradicted, and so must be asked again.
+    pub contradicted: Vec<Question>,
+}
+
 impl Store {
     pub fn new(bytes: u64, discovery: bool) -> Self {
         Self {
-            partitions: ArcSwap::from_pointee(Partitions::new(bytes, discovery)),
-            writer: Mutex::default(),
+            partitions: ArcSwapOption::empty(),
+            capacity: bytes.into(),
+            writer: Mutex::new(Writer { discovery, ..Writer::default() }),
         }
     }
 
-    /// The entry that answers a question, whatever its age.
-    pub fn get(
+    /// The entry that a client may be given for a question, which is never an expired one.
+    pub fn select(
         &self,
         name: NameRef<'_>,
         qtype: Type,
         dnssec: Dnssec,
         policy: &Policy,
-    ) -> Option<EntryRef> {
-        EntryRef::select(self.partitions.load().get(name)?, qtype, dnssec, policy)
+        now: Time,
+    ) -> Option<(EntryRef, Freshness)> {
+        EntryRef::select(self.node(name)?, qtype, dnssec, policy, now)
+    }
+
+    /// The entry that was fetched for exactly this question, whatever its age.
+    pub fn get(&self, question: &Question) -> Option<EntryRef> {
+        EntryRef::exact(self.node(question.name.view())?, question.qtype, question.dnssec)
     }
 
     pub fn entries_of(&self, name: NameRef<'_>) -> impl Iterator<Item = EntryRef> + use<> {
-        self.partitions.load().get(name).into_iter().flat_map(EntryRef::all)
+        self.node(name).into_iter().flat_map(EntryRef::all)
     }
 
     /// Visits every name, without holding up reads or writes.
@@ -61,23 +84,33 @@ impl Store {
         &self,
         mut visit: impl FnMut(&Name, &[Entry]) -> Result<(), E>,
     ) -> Result<(), E> {
-        self.partitions.load_full().iter().try_for_each(|(name, node)| visit(&name, &node))
+        let partitions = self.partitions.load_full();
+        partitions.iter().flat_map(|it| it.iter()).try_for_each(|(name, node)| visit(&name, &node))
     }
 
     /// The same for a task, whose thread has other work to do meanwhile.
     pub async fn for_each_yielding(&self, mut visit: impl FnMut(&Name, &[Entry])) {
-        let partitions = self.partitions.load_full();
+        let Some(partitions) = self.partitions.load_full() else { return };
         for (name, node) in partitions.iter() {
             visit(&name, &node);
             tokio::task::coop::consume_budget().await;
         }
     }
 
+    /// Every name, from the least to the most recently asked. moka takes the name that was written
+    /// last for the one that was used last, so whatever copies or rewrites the cache goes in this order.
+    pub(super) fn by_recency(&self) -> impl Iterator<Item = (Arc<Name>, Node)> + use<> {
+        let partitions = self.partitions.load_full();
+        let mut names: Vec<_> = partitions.iter().flat_map(|it| it.iter()).collect();
+        names.sort_by_cached_key(|(_, node)| node.iter().map(|it| it.last_asked.get()).max());
+        names.into_iter()
+    }
+
     pub fn flush_generation(&self) -> FlushGeneration {
         self.writer.lock().flushes.generation
     }
 
-    /// Replaces what `entry` outdates, and stores it too if `keep`. Returns whether it is stored.
+    /// Replaces what `entry` supersedes, and stores it too if `keep`.
     pub fn put(
         &self,
         name: &Name,
@@ -86,26 +119,30 @@ impl Store {
         generation: FlushGeneration,
         policy: &Policy,
         now: Time,
-    ) -> bool {
+    ) -> Put {
         let mut writer = self.writer.lock();
-        let overtaken = writer.uncached.overtakes(name, entry);
-        if !keep && !overtaken {
+        if writer.uncached.overtakes(name, entry) {
+            return Put::default();
+        }
+        if !keep {
             writer.uncached.record(name, entry);
         }
-        let keep = keep && !overtaken && !writer.flushes.covers(generation, name, entry);
+        let keep = keep && !writer.flushes.covers(generation, name, entry);
         // `flush --stale` spares fresh entries. So after one, a refresh may renew an entry that is
         // still cached, but may not put back one that is gone.
         let stale_flushed =
-            writer.flushes.since(generation).any(|flush| matches!(flush, Selector::Stale));
-        let mut stored = false;
+            writer.flushes.since(generation).any(|it| matches!(it, Selector::Stale));
+        let mut put = Put::default();
         self.rewrite(&mut writer, name, |cached| {
             let renews = |old: &Entry| (old.qtype, old.dnssec) == (entry.qtype, entry.dnssec);
             let keep = keep && (!stale_flushed || cached.iter().any(renews));
-            let entries;
-            (entries, stored) = node::merge(cached, entry, keep, policy, now);
-            (stored || entries.len() < cached.len()).then_some(entries)
+            let merged = merge(cached, entry, keep, policy, now);
+            let contradicted = merged.entries.iter().filter(|entry| is_contradicted(entry));
+            put.contradicted.extend(contradicted.map(|entry| entry.question(name)));
+            put.stored = merged.stored;
+            merged.changed.then_some(merged.entries)
         });
-        stored
+        put
     }
 
     /// Whether a flush since `generation` would have removed `entry`.
@@ -113,19 +150,51 @@ impl Store {
         self.writer.lock().flushes.covers(generation, name, entry)
     }
 
-    /// Adds a name from a state file, to a store that has yet to see a query.
-    pub fn restore(&self, name: &Name, entries: Vec<Entry>) {
-        self.partitions.load().replace(name, &[], entries.into());
+    /// Removes the entry of `question` if another type's reply has contradicted it. This is for when
+    /// upstream cannot be asked which is right, so the newer reply stands (RFC 8767 section 7).
+    pub fn remove_if_contradicted(&self, question: &Question) {
+        if self.get(question).is_some_and(|entry| is_contradicted(&entry)) {
+            self.remove_from(&question.name, |name, entry| {
+                is_contradicted(entry) && entry.question(name) == *question
+            });
+        }
     }
 
-    /// Puts `cached` under `lease`, unless it has been replaced since it was read.
-    pub fn lease(&self, name: &Name, cached: &EntryRef, lease: &Arc<Lease>) {
+    /// Adds entries from a state file.
+    pub fn restore(&self, name: &Name, entries: Vec<Entry>) {
+        let add = |cached: &[Entry]| (!entries.is_empty()).then(|| [cached, &entries].concat());
+        self.rewrite(&mut self.writer.lock(), name, add);
+    }
+
+    /// Puts `entry` under `lease`, unless it has been replaced since it was read.
+    pub fn lease(&self, name: &Name, entry: &EntryRef, lease: &Arc<Lease>) {
+        self.edit(name, entry, |entry| entry.lease = Some(lease.clone()));
+    }
+
+    /// Changes `entry`, unless it has been replaced since it was read.
+    pub fn edit(&self, name: &Name, entry: &EntryRef, edit: impl FnOnce(&mut Entry)) {
         self.rewrite(&mut self.writer.lock(), name, |entries| {
-            let index = cached.position_in(entries)?;
+            let index = entry.position_in(entries)?;
             let mut entries = entries.to_vec();
-            entries[index].lease = Some(lease.clone());
+            edit(&mut entries[index]);
             Some(entries)
         });
+    }
+
+    /// Changes every entry, while queries go on.
+    pub fn edit_all(&self, edit: impl Fn(&mut Entry)) {
+        for (name, _) in self.by_recency() {
+            self.rewrite(&mut self.writer.lock(), &name, |entries| {
+                let mut entries = entries.to_vec();
+                entries.iter_mut().for_each(&edit);
+                Some(entries)
+            });
+        }
+    }
+
+    /// Keeps the refreshes that are under way from storing their replies.
+    pub fn refuse_refreshes_in_flight(&self) {
+        self.writer.lock().flushes.record(&Selector::All);
     }
 
     /// Returns how many entries were removed.
@@ -144,44 +213,64 @@ impl Store {
     /// Removes the entries that `unwanted` picks, and counts them.
     pub fn remove(&self, unwanted: impl Fn(&Name, &Entry) -> bool) -> usize {
         let partitions = self.partitions.load_full();
-        let names =
-            partitions.iter().filter(|(name, node)| node.iter().any(|entry| unwanted(name, entry)));
+        let names = partitions.iter().flat_map(|partitions| partitions.iter());
+        let names = names.filter(|(name, node)| node.iter().any(|entry| unwanted(name, entry)));
         names.map(|(name, _)| self.remove_from(&name, &unwanted)).sum()
     }
 
     /// Moves everything to partitions of another size or kind, while queries go on.
     pub fn resize(&self, bytes: u64, discovery: bool) {
-        let old = self.partitions.load_full();
-        if (old.bytes, old.discovery) == (bytes, discovery) {
-            return;
-        }
-        let new = Arc::new(Partitions::new(bytes, discovery));
-        self.writer.lock().successor = Some(new.clone());
-        for (name, _) in old.iter() {
+        let new = {
+            let mut writer = self.writer.lock();
+            let old_bytes = self.capacity.swap(bytes, Relaxed);
+            let old_discovery = std::mem::replace(&mut writer.discovery, discovery);
+            if (old_bytes, old_discovery) == (bytes, discovery) || self.partitions.load().is_none()
+            {
+                return;
+            }
+            writer.successor.insert(Arc::new(Partitions::new(bytes, discovery))).clone()
+        };
+        for (name, _) in self.by_recency() {
+            // The name is read again under the lock, since a write may have changed it meanwhile.
             let _turn = self.writer.lock();
-            if let Some(node) = old.get(name.view()) {
+            if let Some(node) = self.node(name.view()) {
                 new.set(&name, node);
             }
         }
+        let evictions = self.usage().evictions;
         let mut writer = self.writer.lock();
-        writer.past_evictions += old.usage().evictions;
-        self.partitions.store(new);
-        writer.successor = None;
+        (writer.past_evictions, writer.successor) = (evictions, None);
+        let old = self.partitions.swap(Some(new));
+        drop(writer);
+        free_on_this_thread(old);
+    }
+
+    /// Frees every entry, for a zone that a reload has removed.
+    pub fn discard(&self) {
+        self.writer.lock().discarded = true;
+        free_on_this_thread(self.partitions.swap(None));
     }
 
     pub fn capacity(&self) -> u64 {
-        self.partitions.load().bytes
+        self.capacity.load(Relaxed)
     }
 
     pub fn usage(&self) -> Usage {
+        // moka's maintenance can take a while, so it is done before writes are made to wait.
+        let usage = || self.partitions.load_full().map(|it| it.usage()).unwrap_or_default();
+        usage();
         let writer = self.writer.lock();
-        let usage = self.partitions.load().usage();
+        let usage = usage();
         Usage { evictions: writer.past_evictions + usage.evictions, ..usage }
     }
 
     /// Grows with every write.
     pub fn changes(&self) -> u64 {
         self.writer.lock().changes
+    }
+
+    fn node(&self, name: NameRef<'_>) -> Option<Node> {
+        self.partitions.load().as_ref()?.get(name)
     }
 
     fn remove_from(&self, name: &Name, unwanted: impl Fn(&Name, &Entry) -> bool) -> usize {
@@ -195,21 +284,40 @@ impl Store {
         removed
     }
 
+    /// Every write goes through here. `edit` returns `None` to leave the name as it is.
     fn rewrite(
         &self,
         writer: &mut Writer,
         name: &Name,
         edit: impl FnOnce(&[Entry]) -> Option<Vec<Entry>>,
     ) {
-        let partitions = self.partitions.load();
-        let old = partitions.get(name.view());
+        let old = self.node(name.view());
         let old = old.as_deref().unwrap_or_default();
-        let Some(entries) = edit(old) else { return };
+        let Some(entries) = edit(old).filter(|_| !writer.discarded) else { return };
         let node = Node::from(entries);
         if let Some(successor) = &writer.successor {
             successor.set(name, node.clone());
         }
-        partitions.replace(name, old, node);
+        if let Some(partitions) = &*self.partitions.load() {
+            partitions.replace(name, old, node);
+        } else {
+            let partitions = Partitions::new(self.capacity(), writer.discovery);
+            partitions.replace(name, old, node);
+            self.partitions.store(Some(Arc::new(partitions)));
+        }
         writer.changes += 1;
+    }
+}
+
+fn is_contradicted(entry: &Entry) -> bool {
+    entry.marks.contradicted_by != KindSet::EMPTY
+}
+
+/// Freeing a large cache takes seconds, and falls to whoever drops the last reference. A worker has
+/// one only for the length of a lookup, so a short wait keeps that work away from it.
+fn free_on_this_thread(partitions: Option<Arc<Partitions>>) {
+    let is_shared = || partitions.as_ref().is_some_and(|it| Arc::strong_count(it) > 1);
+    for _ in (0..100).take_while(|_| is_shared()) {
+        std::thread::sleep(Duration::from_millis(1));
     }
 }

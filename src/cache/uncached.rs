@@ -10,7 +10,7 @@ use foldhash::fast::FixedState;
 
 use super::entry::Entry;
 use crate::base::clock::Time;
-use crate::wire::{Name, Question};
+use crate::wire::{Dnssec, Name, Question};
 
 /// The key is one byte of the question's hash, which bounds the map at 256 items.
 #[derive(Default)]
@@ -18,17 +18,25 @@ pub struct UncachedReplies(HashMap<u8, (Question, Time)>);
 
 impl UncachedReplies {
     pub fn record(&mut self, name: &Name, entry: &Entry) {
-        let question = entry.question(name);
+        let question = question(name, entry);
         self.0.insert(slot(&question), (question, entry.requested()));
     }
 
     /// Whether one of them answered the same question as `entry`, and was asked for later.
     pub fn overtakes(&self, name: &Name, entry: &Entry) -> bool {
-        let question = entry.question(name);
+        let question = question(name, entry);
         let recorded = self.0.get(&slot(&question));
         recorded.is_some_and(|(recorded, requested)| {
             *recorded == question && *requested > entry.requested()
         })
+    }
+}
+
+/// A reply supersedes those with the other DO bit too.
+fn question(name: &Name, entry: &Entry) -> Question {
+    Question {
+        dnssec: Dnssec::new(false, entry.dnssec.checking_disabled()),
+        ..entry.question(name)
     }
 }
 

@@ -9,7 +9,6 @@ use tracing::{error, info, warn};
 use super::running::Daemon;
 use crate::admin::Event;
 use crate::admin::protocol::Reloaded;
-use crate::answer::Routes;
 use crate::config::{self, Config, Server};
 use crate::discovery::Discovery;
 use crate::listen::Access;
@@ -66,12 +65,10 @@ impl Daemon {
         config.server.identity = config.server.identity.or_else(|| running.identity.clone());
         let access = Access::new(&config.server)?;
         let registries = Discovery::registries(&config)?;
-        let before = self.resolver.routes();
         self.resolver.configure(&config, &self.network)?;
         let after = self.resolver.routes();
         self.listening.access.store(Arc::new(access));
         self.discovery.configure(&after, registries, &self.probes);
-        config.warnings.extend(discarded(&before, &after));
         config.warnings.extend(after.local.warnings().cloned());
         self.log.set_level(config.server.log_level);
         Ok(Reloaded {
@@ -79,16 +76,6 @@ impl Daemon {
             warnings: config.warnings,
         })
     }
-}
-
-/// A warning for each zone that started afresh: in an outage, its cache was the only copy.
-fn discarded(before: &Routes, after: &Routes) -> impl Iterator<Item = String> {
-    before.zones().iter().filter_map(|old| {
-        let new = after.zone_for(old.name.view()).filter(|new| new.name == old.name)?;
-        (!Arc::ptr_eq(old, new) && old.store.usage().names > 0).then(|| {
-            format!("zone {}: its upstreams have changed, so its cache was discarded", old.label())
-        })
-    })
 }
 
 fn needs_restart(old: &Server, new: &Server) -> Vec<String> {

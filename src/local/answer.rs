@@ -75,6 +75,7 @@ pub fn entry(kind: Kind, qtype: Type, records: RecordsBuilder, ttl: u32) -> Entr
         source: 0,
         lease: None,
         last_asked: LastAsked::default(),
+        marks: Default::default(),
     })
 }
 

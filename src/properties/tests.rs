@@ -182,6 +182,12 @@ fn denial_records_are_bounded_and_given_once() {
     let mut query = query_for(alias.clone(), RecordType::A, Some(1232));
     query.edns.as_mut().unwrap().set_dnssec_ok(true);
     let mut upstream = query.clone().into_response();
+    // Both links come from a wildcard: their signatures count no labels.
+    for (owner, covered) in [(&alias, 5), (&target, 1)] {
+        let rdata = NULL::with(vec![0, covered, 13, 0]);
+        let signature = RData::Unknown { code: RecordType::RRSIG, rdata };
+        upstream.add_answer(Record::from_rdata(owner.clone(), 0, signature));
+    }
     upstream.add_answer(Record::from_rdata(alias, 0, RData::CNAME(CNAME(target.clone()))));
     upstream.add_answer(Record::from_rdata(target, 0, RData::A(A::new(192, 0, 2, 1))));
     for n in 0..3000u16 {

@@ -35,6 +35,8 @@ pub enum Cause {
     KeepWarm,
     /// A watch or the member probes need it.
     Discovery,
+    /// A reply for another type of the name has contradicted its entry.
+    Recheck,
 }
 
 impl Cause {
@@ -43,7 +45,7 @@ impl Cause {
     pub(super) fn limit(self) -> usize {
         match self {
             Self::Outage | Self::Prefetch | Self::KeepWarm => 256,
-            Self::Discovery => 1024,
+            Self::Discovery | Self::Recheck => 1024,
             Self::Miss => 1536,
             Self::Stale => 2048,
         }

@@ -6,6 +6,7 @@ use smallvec::SmallVec;
 use super::context::ZoneContext;
 use crate::base::clock::Time;
 use crate::cache::{Entry, EntryRef, Kind, LastAsked};
+use crate::config::UpstreamOrder;
 use crate::upstream::Failure;
 use crate::wire::{Name, NameRef, Question, Rcode, Record, RecordsBuilder, Response, Role, Type};
 
@@ -24,6 +25,13 @@ pub struct Fetched {
     pub stale: bool,
 }
 
+impl Fetched {
+    /// Whether the chain ends in NXDOMAIN or an empty answer.
+    pub fn is_negative(&self) -> bool {
+        self.links.last().is_some_and(|(_, last)| last.kind.is_negative())
+    }
+}
+
 pub struct Interpreter<'a> {
     pub response: &'a Response,
     pub question: &'a Question,
@@ -39,7 +47,10 @@ impl Interpreter<'_> {
         let mut own = 0;
         let mut next = Some(self.question.name.clone());
         while let Some(name) = next.take().filter(|_| links.len() <= MAX_ALIASES) {
-            if own == links.len() && self.speaks_for(name.view()) {
+            // A reload may have rerouted the name that was asked after its refresh began here.
+            if links.is_empty()
+                || own == links.len() && self.speaks_for(name.view(), self.question.qtype)
+            {
                 own += 1;
             } else if self.zone.routing.route(name.view()).is_some()
                 || self.zone.local.covers(name.view())
@@ -99,7 +110,7 @@ impl Interpreter<'_> {
         }
         link.push(Role::Member, cname);
         link.extend(Role::Tail, self.signatures(answer, name, Type::CNAME));
-        link.extend(Role::Authority, self.proofs());
+        link.extend(Role::Authority, self.wildcard_proofs(name));
         Some(self.entry(Kind::Alias, link))
     }
 
@@ -125,25 +136,28 @@ impl Interpreter<'_> {
         }
         link.extend(Role::Tail, records[members..].iter().copied());
         link.extend(Role::Tail, self.signatures(answer, name, qtype));
-        link.extend(Role::Authority, self.proofs());
+        link.extend(Role::Authority, self.wildcard_proofs(name));
         self.entry(Kind::Data, link)
     }
 
     /// RFC 2308 2.
     fn negative(&self, name: &Name, asked: bool) -> Result<Option<Entry>, Failure> {
-        let Response { rcode, answer, authority, .. } = self.response;
-        let mut soas = authority.iter().filter(|record| record.rtype == Type::SOA);
+        let Response { rcode, answer, authority, truncated, .. } = self.response;
+        // Asked for an SOA below its apex, Consul gives the apex's in the answer section.
+        let mut soas = authority.iter().chain(answer).filter(|record| record.rtype == Type::SOA);
         let above = soas.clone().find(|soa| name.is_within(soa.owner.view()));
         // Consul puts its own SOA under negative answers for reverse names too.
         let soa = above.or_else(|| soas.next().filter(|_| asked));
         let kind = match (*rcode, soa) {
             (Rcode::NXDOMAIN, _) => Kind::NxDomain,
+            // The records that were asked for may be among those that were cut off.
+            _ if *truncated => return if asked { Err(Failure::Garbage) } else { Ok(None) },
             (_, Some(_)) => Kind::NoData,
             _ if !asked => return Ok(None),
-            _ if authority.iter().any(|record| record.rtype == Type::NS) => {
+            _ if answer.is_empty() && authority.iter().any(|record| record.rtype == Type::NS) => {
                 return Err(Failure::Referral);
             }
-            _ if !answer.is_empty() => return Err(Failure::Garbage),
+            // Some servers answer AAAA with an A record, which says that there is no AAAA.
             _ => Kind::NoData,
         };
         let mut link = LinkBuilder::default();
@@ -159,11 +173,14 @@ impl Interpreter<'_> {
     /// The addresses in the additional section that may travel with an SRV answer, by owner.
     fn addresses(&self) -> HashMap<&Name, SmallVec<[&Record; 2]>> {
         let mut addresses = HashMap::<_, SmallVec<_>>::default();
+        // The targets may be in another zone of the same server, as under Consul's `alt_domain`.
+        let upstream = &self.zone.config.upstreams[self.source];
         for record in &self.response.additional {
             let signed = record.covers().filter(|_| self.question.dnssec.ok());
             if self.question.qtype == Type::SRV
                 && matches!(signed.unwrap_or(record.rtype), Type::A | Type::AAAA)
-                && self.speaks_for(record.owner.view())
+                && self.zone.routing.sends_to(record.owner.view(), upstream)
+                && !self.zone.local.covers(record.owner.view())
             {
                 let known = addresses.entry(&record.owner).or_default();
                 let repeats =
@@ -190,6 +207,19 @@ impl Interpreter<'_> {
             .take(MAX_PROOFS)
     }
 
+    /// The proofs, if the records at `name` came from a wildcard. Their signatures then count fewer
+    /// labels than the name has (RFC 4035 5.3.4).
+    fn wildcard_proofs(&self, name: &Name) -> impl Iterator<Item = &Record> {
+        let is_expanded = |record: &Record| {
+            let labels = || name.labels().count() - usize::from(name.labels().next() == Some(b"*"));
+            record.rtype == Type::RRSIG
+                && record.owner == *name
+                && record.data.get(3).is_some_and(|&signed| usize::from(signed) < labels())
+        };
+        let expanded = self.question.dnssec.ok() && self.response.answer.iter().any(is_expanded);
+        self.proofs().filter(move |_| expanded)
+    }
+
     /// What a validating client needs to believe a denial or a wildcard (RFC 4035 3.1.3).
     fn proofs(&self) -> impl Iterator<Item = &Record> {
         let section = if self.question.dnssec.ok() { &self.response.authority[..] } else { &[] };
@@ -201,32 +231,38 @@ impl Interpreter<'_> {
             .take(MAX_PROOFS)
     }
 
-    fn speaks_for(&self, name: NameRef<'_>) -> bool {
-        // A reload may have rerouted the name after the refresh was started here.
-        name == self.question.name.view()
-            || self.zone.routing.route(name) == Some(self.zone.index)
-                && !self.zone.local.covers(name)
+    fn speaks_for(&self, name: NameRef<'_>, qtype: Type) -> bool {
+        self.zone.routing.route_question(name, qtype) == Some(self.zone.index)
+            && !self.zone.local.covers(name)
     }
 
-    /// Whether a record of `name` may be shown: it is ours, or nobody's.
+    /// Whether a DNAME at `name` may be shown: the name is this zone's, or no zone's.
     fn may_cite(&self, name: NameRef<'_>) -> bool {
-        self.speaks_for(name) || self.zone.routing.route(name).is_none()
+        self.speaks_for(name, Type::DNAME) || self.zone.routing.route(name).is_none()
     }
 
     fn entry(&self, kind: Kind, link: LinkBuilder) -> Entry {
+        // A negative answer without an SOA has no TTL, and is never fresh (RFC 2308 5).
+        let mut ttl = link.ttl.map_or(0, |ttl| kind.bounded_ttl(ttl, &self.zone.config.policy));
+        if kind.is_negative()
+            && self.source > 0
+            && self.zone.config.upstream_order == UpstreamOrder::Listed
+        {
+            ttl = ttl.min(SUBSTITUTE_NEGATIVE_TTL);
+        }
         Entry {
             kind,
             qtype: self.question.qtype,
             dnssec: self.question.dnssec,
             records: link.records.finish(),
             authentic: self.response.authentic,
-            // A negative answer without an SOA has no TTL, and is never fresh (RFC 2308 5).
-            ttl: link.ttl.map_or(0, |ttl| kind.bounded_ttl(ttl, &self.zone.config.policy)),
+            ttl,
             received: self.received,
             lag: self.received.since(self.requested).as_millis().try_into().unwrap_or(u16::MAX),
             source: self.source as u8,
             lease: None,
             last_asked: LastAsked::default(),
+            marks: Default::default(),
         }
     }
 }
@@ -234,6 +270,9 @@ impl Interpreter<'_> {
 /// Signatures of one RRset, or denial records of one reply. Each hit compares a chain's with one
 /// another, so thousands of them would stall it.
 const MAX_PROOFS: usize = 32;
+/// In listed order, the highest TTL of a negative answer from any upstream but the first. The first
+/// may know the name, and is to be asked again soon after it is back.
+const SUBSTITUTE_NEGATIVE_TTL: u32 = 5;
 /// For one SRV target.
 const MAX_ADDRESSES: usize = 256;
 /// Past this, a link's addresses are left out: no reply could hold them.

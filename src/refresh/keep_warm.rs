@@ -51,10 +51,12 @@ impl KeepWarm {
         }
     }
 
-    pub fn schedule_all(&self, policy: &Policy) {
+    /// Schedules every entry that is in use. Idle ones would take the room of those.
+    pub fn schedule_all(&self, policy: &Policy, now: Time) {
         if !policy.keep_warm.is_zero() {
             let Ok(()) = self.store.for_each::<Infallible>(|name, entries| {
-                entries.iter().for_each(|entry| self.schedule(name, entry, policy));
+                let in_use = entries.iter().filter(|entry| is_in_use(entry, policy, now));
+                in_use.for_each(|entry| self.schedule(name, entry, policy));
                 Ok(())
             });
         }
@@ -69,16 +71,13 @@ impl KeepWarm {
             schedule.by_question.remove(&question);
             question
         };
-        let entry = self.store.get(question.name.view(), question.qtype, question.dnssec, policy);
-        // An entry that came in reply to another type is scheduled under that type.
-        let entry = entry.filter(|entry| entry.qtype == question.qtype)?;
+        let entry = self.store.get(&question)?;
         let due = due_time(&entry, policy)?;
         if now < due {
             self.insert(question, due);
             return None;
         }
-        let in_use = now < entry.last_asked.get() + policy.keep_warm;
-        if !in_use || entry.freshness(policy, now) == Freshness::Expired {
+        if !is_in_use(&entry, policy, now) || entry.freshness(policy, now) == Freshness::Expired {
             return None;
         }
         // This is the time of the next try. If the refresh succeeds, it is scheduled anew.
@@ -114,6 +113,10 @@ impl KeepWarm {
             self.shed.count(Shed::KeepWarm);
         }
     }
+}
+
+fn is_in_use(entry: &Entry, policy: &Policy, now: Time) -> bool {
+    now < entry.last_asked.get() + policy.keep_warm
 }
 
 /// When a prefetch would start, or earlier if upstream is too slow to answer by the end of the TTL.

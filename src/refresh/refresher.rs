@@ -144,15 +144,48 @@ impl Refresher {
     pub fn flush(&self, selector: &Selector) -> usize {
         let policy = &self.context.load_full().config.policy;
         let removed = self.store.flush(selector, policy, self.clock.now());
-        let (in_flight, holds) = &mut *self.state.lock();
-        in_flight.forget(selector);
-        holds.forget(selector);
+        self.forget(selector);
         removed
+    }
+
+    /// Puts a reload's `new` context in force. Changing upstreams loses no entry: if none of the old
+    /// ones stays, the entries are no longer fresh, and remain as fallbacks.
+    pub fn reconfigure(&self, new: ZoneContext) {
+        let (old, now) = (self.context.load().config.clone(), self.clock.now());
+        if old.policy != new.config.policy {
+            // A longer window applies to what can still be served, and revives nothing.
+            self.store.remove(|_, entry| entry.freshness(&old.policy, now) == Freshness::Expired);
+        }
+        let index_now = |old| new.config.upstreams.iter().position(|new| new == old);
+        let sources: Vec<_> = old.upstreams.iter().map(index_now).collect();
+        let has_new = new.config.upstreams.iter().any(|new| !old.upstreams.contains(new));
+        self.context.store(Arc::new(new));
+        let all_replaced = sources.iter().all(Option::is_none);
+        if all_replaced && !old.upstreams.is_empty() {
+            self.store.refuse_refreshes_in_flight();
+            self.forget(&Selector::All);
+        } else if has_new {
+            // A new upstream may answer what the old ones failed.
+            self.state.lock().1.forget(&Selector::All);
+        }
+        if !sources.iter().copied().eq((0..sources.len()).map(Some)) {
+            self.store.edit_all(|entry| {
+                // What the new upstreams have stored meanwhile is right as it is.
+                if entry.requested() > now {
+                    return;
+                }
+                let source = sources.get(usize::from(entry.source)).copied().flatten();
+                entry.source = source.map_or(Entry::FORMER_UPSTREAM, |source| source as u8);
+                if all_replaced {
+                    entry.make_fallback(now);
+                }
+            });
+        }
     }
 
     /// Puts what is cached on the keep-warm schedule, after a change of policy or a restart.
     pub fn schedule_keep_warm(&self) {
-        self.keep_warm.schedule_all(&self.context.load_full().config.policy);
+        self.keep_warm.schedule_all(&self.context.load_full().config.policy, self.clock.now());
     }
 
     /// Refreshes each question of the keep-warm schedule when it is due. Never returns.
@@ -165,6 +198,12 @@ impl Refresher {
             }
             self.keep_warm.wait(&self.clock).await;
         }
+    }
+
+    fn forget(&self, selector: &Selector) {
+        let (in_flight, holds) = &mut *self.state.lock();
+        in_flight.forget(selector);
+        holds.forget(selector);
     }
 
     /// The running refresh to share, or `None` if a new one may start.
@@ -197,23 +236,39 @@ impl Refresher {
         let mut outcome = fetch.ask(&context, || self.last_failure(question).is_some()).await;
         // A reload may have changed the policy while upstream was being asked.
         let (context, now) = (self.context.load(), self.clock.now());
+        let mut contradicted = Vec::new();
         let failure = match &mut outcome {
             Ok(fetched) => {
                 if cause.is_client() {
                     let links = fetched.links.iter();
                     links.for_each(|(_, link)| link.last_asked.advance(refresh.started));
                 }
-                fetch.store(fetched, &context.config, now, |name, entry| {
+                contradicted = fetch.store(fetched, &context.config, now, |name, entry| {
                     self.keep_warm.schedule(name, entry, &context.config.policy);
                     self.subscribers.get().map(|subscribers| subscribers.send(name.clone()));
                 });
                 self.count_answer(&refresh, fetched, now);
                 fetched.stale.then_some(&Failure::Stale)
             }
-            Err(failure) => Some(&*failure),
+            Err(failure) => {
+                self.store.remove_if_contradicted(question);
+                Some(&*failure)
+            }
         };
         self.conclude(&refresh, failure, now);
+        // Rechecks start no more rechecks, or an upstream that keeps changing its mind would be asked
+        // without end. What they contradict is asked again by its next client.
+        if cause != Cause::Recheck {
+            contradicted.into_iter().for_each(|question| self.recheck(question, now));
+        }
         refresh.outcome.set(outcome).ok();
+    }
+
+    /// Asks again for an entry that another type's reply has contradicted.
+    fn recheck(self: &Arc<Self>, question: Question, now: Time) {
+        if self.start(question.clone(), Cause::Recheck, now).is_err() {
+            self.store.remove_if_contradicted(&question);
+        }
     }
 
     fn count_answer(&self, refresh: &Refresh, fetched: &Fetched, now: Time) {
@@ -236,6 +291,8 @@ impl Refresher {
         match (in_flight.remove(refresh), failure) {
             // After a flush, the question's hold belongs to the refresh that began later.
             (false, _) => {}
+            // Our own overload says nothing about the question or the upstream.
+            (true, Some(Failure::Overloaded)) => {}
             (true, None) => _ = holds.0.remove(question),
             (true, Some(failure)) => {
                 let context = self.context.load();

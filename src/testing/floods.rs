@@ -54,6 +54,42 @@ fn a_cache_full_of_busy_services_admits_a_new_one() -> Result<()> {
 }
 
 #[test]
+fn a_smaller_cache_keeps_the_names_that_were_asked_last() -> Result<()> {
+    for change in ["reload", "restart after 1s"] {
+        rehearse(async |stage| {
+            stage.play("zone consul agent").await?;
+            populate(stage, 1000, 300).await?;
+            stage.play("wait 1s \n agent is unreachable").await?;
+            let busy =
+                (0..1000).step_by(10).map(|n| format!("ask n{n}.consul => 1..300 A 192.0.2.1"));
+            let busy = Vec::from_iter(busy).join("\n");
+            stage.play(&format!("{busy} \n set cache-size=64KiB \n {change}")).await?;
+            assert!(evictions(stage, "consul") > 800);
+            stage.play(&busy).await
+        })?;
+    }
+    Ok(())
+}
+
+#[test]
+fn after_a_reload_idle_names_take_no_room_from_those_kept_warm() -> Result<()> {
+    rehearse(async |stage| {
+        stage.play("set cache-size=128KiB keep-warm=0 \n zone consul agent discovery").await?;
+        populate(stage, 200, 1200).await?;
+        let script = "
+            agent has web.consul 1200 A 192.0.2.2
+            at 11m
+            ask web.consul via agent => 1200 A 192.0.2.2
+            set keep-warm=10m
+            reload
+            at 25m
+            ask web.consul => 1..1200 A 192.0.2.2
+            at 31m via agent";
+        stage.play(script).await
+    })
+}
+
+#[test]
 fn an_evicted_target_leaves_no_lone_alias() -> Result<()> {
     rehearse(async |stage| {
         stage.play(SMALL_CACHE).await?;

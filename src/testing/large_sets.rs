@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use anyhow::Result;
 
 use super::scenario::{Stage, rehearse};
-use super::world::exchange;
+use super::world::{exchange, text};
 
 #[test]
 fn a_set_that_consul_cuts_silently_is_cached_whole() -> Result<()> {
@@ -52,6 +52,71 @@ fn a_reply_with_tc_is_asked_for_again_over_tcp() -> Result<()> {
         register(stage, 100).await?;
         stage.play("abandon web.consul via agent, agent +tcp").await?;
         assert_eq!(sections(stage, "web.consul +tcp +norec").await?, (100, 0, false));
+        Ok(())
+    })
+}
+
+#[test]
+fn without_tcp_the_members_that_came_over_udp_are_the_answer() -> Result<()> {
+    for (habit, tcp) in [("cuts", "closed"), ("cuts", "filtered"), ("cuts with TC", "closed")] {
+        rehearse(async |stage| {
+            stage.play(&format!("zone consul agent discovery \n agent {habit}")).await?;
+            register(stage, 240).await?;
+            stage.play(&format!("agent tcp is {tcp}")).await?;
+            assert_eq!(sections(stage, "web.consul +tcp").await?, (74, 0, false));
+            // The failure of TCP is remembered, so the next client is not kept waiting for it.
+            let again = stage.ask("web.consul +tcp").await?;
+            assert!(again.wait.as_millis() <= 50 && !text::is_stale(&again.reply));
+            stage.play("agent tcp is open").await?;
+            assert_eq!(sections(stage, "web.consul +tcp").await?, (240, 0, false));
+            stage.play("agent tcp is closed").await?;
+            assert_eq!(sections(stage, "web.consul +tcp").await?, (74, 0, false));
+            Ok(())
+        })?;
+    }
+    Ok(())
+}
+
+#[test]
+fn a_tcp_reply_with_tc_gives_the_members_that_it_has() -> Result<()> {
+    rehearse(async |stage| {
+        stage.play("zone consul agent \n agent tcp is truncating").await?;
+        register(stage, 240).await?;
+        assert_eq!(sections(stage, "web.consul +tcp").await?, (121, 0, false));
+        Ok(())
+    })
+}
+
+#[test]
+fn a_truncated_reply_without_records_is_no_empty_answer() -> Result<()> {
+    rehearse(async |stage| {
+        stage.play("zone consul agent \n agent tcp is closed").await?;
+        register(stage, 240).await?;
+        stage.play("ask web.consul via agent, agent +tcp => SERVFAIL ede 23").await
+    })
+}
+
+#[test]
+fn upstreams_order_is_kept_for_prepared_queries_and_without_rotate() -> Result<()> {
+    rehearse(async |stage| {
+        let members = "30 A 192.0.2.3 + 192.0.2.1 + 192.0.2.2";
+        let script = format!(
+            "zone consul agent discovery
+             zone sd dns rotate=false
+             zone example dns
+             agent has db.query.consul {members}
+             dns has www.sd {members}, db.example 30 CNAME db.query.consul"
+        );
+        stage.play(&script).await?;
+        for name in ["db.query.consul", "www.sd", "db.example"].repeat(6) {
+            let answers = stage.ask(name).await?.reply.answers;
+            let addresses = answers.iter().filter_map(|it| Some(it.data.ip_addr()?.to_string()));
+            assert_eq!(
+                Vec::from_iter(addresses),
+                ["192.0.2.3", "192.0.2.1", "192.0.2.2"],
+                "{name}"
+            );
+        }
         Ok(())
     })
 }

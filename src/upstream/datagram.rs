@@ -16,10 +16,10 @@ use parking_lot::Mutex;
 use smallvec::SmallVec;
 use socket2::{Domain, Socket, Type};
 use tokio::io::Interest;
-use tokio::sync::Semaphore;
 
 use super::failure::{ConnectionLost, Failure};
 use super::mux::{Mux, Pending, Table};
+use super::socket_budget::SocketBudget;
 use crate::base::sys::{self, Batch, Peer};
 use crate::wire::{self, Request, Response, take_frame};
 
@@ -34,7 +34,7 @@ thread_local! {
 
 pub struct Datagrams {
     addr: SocketAddr,
-    sockets: Arc<Semaphore>,
+    sockets: Arc<SocketBudget>,
     load: Mutex<Load>,
 }
 
@@ -46,7 +46,7 @@ struct Load {
 }
 
 impl Datagrams {
-    pub fn new(addr: SocketAddr, sockets: Arc<Semaphore>) -> Self {
+    pub fn new(addr: SocketAddr, sockets: Arc<SocketBudget>) -> Self {
         let load = Load { window: Instant::now(), sends: [0; 2], newest: Weak::new() };
         Self { addr, sockets, load: Mutex::new(load) }
     }
@@ -63,7 +63,7 @@ impl Datagrams {
         {
             return Some(pending);
         }
-        let (addr, permit) = (self.addr, self.sockets.clone().try_acquire_owned().ok()?);
+        let (addr, permit) = (self.addr, self.sockets.take()?);
         // This task runs after those that are ready now, so their sends can still join its socket.
         let mux = Mux::start(SENDS_PER_SOCKET, move |table| async move {
             let _permit = permit;

@@ -5,6 +5,7 @@
 //! `network`: it sends over `datagram` sockets, or has the `dialer` keep a `pipeline` (TCP or TLS)
 //! or an `https` connection open.
 
+mod attempt;
 mod channel;
 mod connector;
 mod datagram;
@@ -18,6 +19,8 @@ mod pipeline;
 mod race;
 mod routing;
 mod server;
+mod service_name;
+mod socket_budget;
 mod upstreams;
 
 pub use channel::Dial;
@@ -26,6 +29,7 @@ pub use channel::{Channel, Timing, Transport};
 pub use connector::Connector;
 pub use failure::{Failure, FailureKind};
 pub use network::Network;
-pub use race::{Grade, RaceOptions};
+pub use race::{Answer, Grade, RaceOptions};
 pub use routing::RoutingTable;
+pub use service_name::ServiceName;
 pub use upstreams::Upstreams;

@@ -1,39 +1,34 @@
 //! Channels over the host's real sockets.
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
 
 use futures_util::future::BoxFuture;
-use tokio::sync::Semaphore;
 
 use super::channel::{Channel, Dial, Timing, Transport};
 use super::connector::Connector;
 use super::datagram::Datagrams;
 use super::dialer::Dialer;
 use super::failure::Failure;
+use super::socket_budget::SocketBudget;
 use crate::config::{self, Protocol};
 use crate::wire::{Request, Response};
 
 /// The host's network.
 pub struct Network {
-    /// Discovery zones have sockets of their own, which no other zone's flood can use up.
-    discovery_sockets: Arc<Semaphore>,
-    other_sockets: Arc<Semaphore>,
+    free_sockets: Arc<AtomicUsize>,
 }
 
 impl Network {
     /// A network that keeps at most `sockets` UDP sockets open.
     pub fn new(sockets: usize) -> Self {
-        let half = || Arc::new(Semaphore::new(sockets / 2));
-        Self { discovery_sockets: half(), other_sockets: half() }
+        Self { free_sockets: Arc::new(sockets.into()) }
     }
 }
 
 impl Dial for Network {
     fn channels(&self, zone: &config::Zone) -> Result<Vec<Arc<dyn Channel>>, config::Error> {
-        let sockets = match zone.policy.discovery {
-            true => &self.discovery_sockets,
-            false => &self.other_sockets,
-        };
+        let sockets = SocketBudget::new(&self.free_sockets);
         let channel = |upstream: &config::Upstream| -> Result<Arc<dyn Channel>, config::Error> {
             let (name, alpn): (_, &[u8]) = match &upstream.protocol {
                 Protocol::Udp | Protocol::Tcp => (None, b""),

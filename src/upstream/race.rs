@@ -1,119 +1,100 @@
-//! One refresh's sends, from the first until an answer is taken or none can come.
+//! One refresh's sends to a zone's servers, from the first until an answer is taken or none can come.
+//!
+//! The best server is asked first. The next is asked as well when that one fails or is late, or
+//! when its answer is not good enough to end the race. Nothing here does I/O.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use smallvec::SmallVec;
 
-use super::channel::Transport;
+use super::attempt::{Attempt, Send};
 use super::failure::Failure;
 use super::server::Server;
 use crate::base::clock::Time;
-use crate::wire::{ADVERTISED_SIZE, Question, Rcode, Request, Response};
+use crate::config::UpstreamOrder;
 
-/// For each server and transport (RFC 9520 3.1).
-const MAX_SENDS: u8 = 3;
 /// How often a late send looks for news of its server.
 const RECHECK: Duration = Duration::from_millis(200);
+/// In listed order, how long a later server's data waits for an earlier server that is silent even
+/// to its health check, and for one that is merely slow with this question.
+const WAIT_FOR_SILENT: Duration = Duration::from_millis(500);
+const WAIT_FOR_SLOW: Duration = Duration::from_secs(2);
 
 /// How a refresh is to be carried out.
 pub struct RaceOptions {
     pub timeout: Duration,
-    /// How long a doubtful answer waits for a better one.
+    pub order: UpstreamOrder,
+    /// The index of the one server to ask, or `None` for any.
+    pub only: Option<usize>,
+    /// How long an answer that is not [`Grade::Good`] waits for the other servers.
     pub grace: Duration,
     /// Upstream may cut a datagram short without saying so.
     pub truncates_without_tc: bool,
-    /// The wire size of the last answer to the question, or zero.
+    /// The wire size of the last answer to the question if that matters, or zero.
     pub expected_len: usize,
 }
 
-/// How far an answer is trusted to be the freshest there is, worst first.
-#[derive(Debug, Clone, Copy, PartialEq, PartialOrd)]
+/// What an answer means for the race, worst first.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Grade {
+    /// Upstream marked it as stale, so any fresh answer is better.
     Stale,
-    Doubtful,
+    /// Records may be missing from it, so any whole answer is better.
+    Truncated,
+    /// It is to be compared with the answers of all the other servers.
+    Contested,
+    /// It ends the race, unless an earlier answer is contested.
     Good,
 }
 
-/// Decides what to send and when. It does no I/O.
-pub struct Race<'a> {
+/// One server's answer.
+pub struct Answer<T> {
+    pub value: T,
+    pub grade: Grade,
+    /// NXDOMAIN or an empty answer.
+    pub negative: bool,
+}
+
+pub struct Race<'a, T> {
     options: &'a RaceOptions,
     /// One for each server, best first. Those before `asked` have been sent to.
     pub attempts: SmallVec<[Attempt<'a>; 2]>,
     asked: usize,
+    /// In order of arrival, each with the index of its attempt.
+    answers: SmallVec<[(usize, Answer<T>); 1]>,
     deadline: Time,
-    /// An answer is waiting out the grace, so every server is asked at once.
-    in_doubt: bool,
-    pub failure: Failure,
+    failure: Failure,
 }
 
-pub struct Attempt<'a> {
-    server: &'a Arc<Server>,
-    /// Of the server, in the zone's configuration.
-    pub index: usize,
-    transport: Transport,
-    edns: bool,
-    /// Over the present transport.
-    sends: u8,
-    first_sent: Time,
-    sent: Time,
-    /// The latest send has been reported as overdue.
-    overdue: bool,
-    /// The request has changed, so it goes out without the usual delay.
-    send_now: bool,
-    over: bool,
-}
-
-pub struct Send<'a> {
-    server: &'a Arc<Server>,
-    pub attempt: usize,
-    transport: Transport,
-    edns: bool,
-    unanswered: Duration,
-}
-
-impl Send<'_> {
-    pub async fn run(self, question: &Question) -> (Self, Result<Response, Failure>) {
-        let request = Request { question: question.clone(), edns: self.edns };
-        let result = self.server.exchange(request, self.transport, self.unanswered).await;
-        (self, result)
-    }
-}
-
-impl<'a> Race<'a> {
+impl<'a, T> Race<'a, T> {
     pub fn new(servers: &'a [Arc<Server>], options: &'a RaceOptions, now: Time) -> Self {
-        let large =
-            options.truncates_without_tc && nearly_fills(options.expected_len, 0, ADVERTISED_SIZE);
-        let attempts = servers.iter().enumerate().map(|(index, server)| Attempt {
-            server,
-            index,
-            transport: if large { Transport::Stream } else { server.first_transport() },
-            edns: true,
-            sends: 0,
-            first_sent: Time::LONG_AGO,
-            sent: Time::LONG_AGO,
-            overdue: false,
-            send_now: true,
-            over: false,
-        });
-        let mut attempts: SmallVec<_> = attempts.collect();
-        attempts.sort_by_cached_key(|attempt: &Attempt<'_>| attempt.server.health.rank(now));
-        Self {
-            options,
-            attempts,
-            asked: 0,
-            deadline: now + options.timeout,
-            in_doubt: false,
-            failure: Failure::Timeout,
+        let RaceOptions { truncates_without_tc, expected_len, only, .. } = *options;
+        let servers = servers.iter().enumerate();
+        let servers = servers.filter(|(index, _)| only.is_none_or(|only| only == *index));
+        let mut attempts: SmallVec<_> = servers
+            .map(|(index, server)| {
+                Attempt::new(server, index, truncates_without_tc, expected_len, now)
+            })
+            .collect();
+        match options.order {
+            UpstreamOrder::Quickest => {
+                attempts.sort_by_cached_key(|it: &Attempt<'_>| it.server.health.rank(now))
+            }
+            UpstreamOrder::Listed => {
+                attempts.sort_by_cached_key(|it| it.server.health.is_down(now))
+            }
         }
+        let (deadline, failure) = (now + options.timeout, Failure::Timeout);
+        Self { options, attempts, asked: 0, answers: SmallVec::new(), deadline, failure }
     }
 
     /// Makes the sends that are due. Returns when to call again, or `None` if the race is over.
     pub fn advance(&mut self, now: Time, mut send: impl FnMut(Send<'a>)) -> Option<Time> {
-        if now >= self.deadline {
+        let mut wake = self.deadline.min(self.listed_decision(now));
+        if now >= wake {
             return None;
         }
-        let mut wake = self.deadline;
         for index in 0..self.attempts.len() {
             if index == self.asked {
                 let hedge = self.next_hedge(now);
@@ -127,35 +108,81 @@ impl<'a> Race<'a> {
             if attempt.over {
                 continue;
             }
-            if !attempt.send_now {
-                let late = attempt.sent + attempt.server.health.resend_delay();
-                if now < late {
-                    wake = wake.min(late);
-                    continue;
-                }
+            let late = attempt.sent + attempt.server.health.resend_delay();
+            let mut next = late;
+            if !attempt.send_now && now >= late {
                 attempt.report_overdue(now);
                 if attempt.server.is_looping(now) {
                     self.fail(index, Failure::Loop, now);
                     continue;
                 }
-                if !attempt.may_resend() {
-                    wake = wake.min(now + RECHECK);
-                    continue;
-                }
+                next = now + RECHECK;
             }
-            send(attempt.send(index, now));
-            wake = wake.min(now + attempt.server.health.resend_delay());
+            if attempt.send_now || now >= late && attempt.may_resend() {
+                send(attempt.send(index, now));
+                next = now + attempt.server.health.resend_delay();
+            }
+            wake = wake.min(next).min(attempt.tcp_deadline());
         }
         // Once one server has had its say, those that are down are not worth waiting for.
-        let settled = self.attempts.iter().any(|attempt| attempt.over);
+        let any_over = self.attempts.iter().any(|attempt| attempt.over);
         let hopeless = |attempt: &Attempt<'_>| attempt.over || attempt.server.health.is_down(now);
-        (!(settled && self.attempts.iter().all(hopeless))).then_some(wake)
+        (!(any_over && self.attempts.iter().all(hopeless))).then_some(wake)
+    }
+
+    pub fn answered(&mut self, attempt: usize, answer: Answer<T>, now: Time) {
+        self.attempts[attempt].over = true;
+        if answer.grade == Grade::Stale {
+            self.attempts[attempt].server.health.demote(now);
+        }
+        if self.options.order == UpstreamOrder::Quickest {
+            let contested = self.answers.iter().any(|(_, it)| it.grade == Grade::Contested);
+            let ends_race = answer.grade == Grade::Good && !contested;
+            self.deadline =
+                self.deadline.min(if ends_race { now } else { now + self.options.grace });
+        }
+        // A resend can be answered as well as its original, and a server has one vote.
+        if !self.answers.iter().any(|(earlier, _)| *earlier == attempt) {
+            self.answers.push((attempt, answer));
+        }
+    }
+
+    pub fn fail(&mut self, attempt: usize, failure: Failure, now: Time) {
+        self.attempts[attempt].over = true;
+        match (&failure, self.options.order) {
+            // Our own lack of sockets says nothing about the server. So it keeps its rank, and in
+            // listed order no later server may decide for it.
+            (Failure::Overloaded, UpstreamOrder::Quickest) => {}
+            (Failure::Overloaded, UpstreamOrder::Listed) => {
+                self.answers.retain(|(later, _)| *later < attempt);
+                self.deadline = now;
+            }
+            _ => self.attempts[attempt].server.health.demote(now),
+        }
+        self.failure = failure;
+    }
+
+    /// The one answer that won, or all the whole and fresh ones if they are to be compared. Each
+    /// comes with the time at which its query was last sent.
+    pub fn finish(mut self) -> Result<SmallVec<[(T, Time); 1]>, Failure> {
+        let best = self.answers.iter().map(|(_, answer)| answer.grade).max().ok_or(self.failure)?;
+        if self.options.order == UpstreamOrder::Listed {
+            self.answers.sort_by_key(|(attempt, _)| *attempt);
+            self.answers.truncate(1);
+        } else {
+            self.answers.retain(|(_, answer)| answer.grade >= best.min(Grade::Contested));
+            self.answers.truncate(if best < Grade::Contested { 1 } else { usize::MAX });
+        }
+        let answers = self.answers.into_iter();
+        Ok(answers.map(|(attempt, answer)| (answer.value, self.attempts[attempt].sent)).collect())
     }
 
     /// When to ask one more server: once the last one asked has failed or is late.
     fn next_hedge(&mut self, now: Time) -> Time {
-        match self.attempts[..self.asked].last_mut() {
-            Some(last) if !last.over && !self.in_doubt && !last.server.health.is_down(now) => {
+        match (self.attempts[..self.asked].last_mut(), self.answers.is_empty(), self.options.order)
+        {
+            (_, false, UpstreamOrder::Listed) => Time::NEVER,
+            (Some(last), true, _) if !last.over && !last.server.health.is_down(now) => {
                 let late = last.sent + last.server.health.hedge_delay();
                 if now >= late || last.sends > 1 {
                     last.report_overdue(now);
@@ -167,94 +194,27 @@ impl<'a> Race<'a> {
         }
     }
 
-    /// The response, if it is a whole answer and not a reason to ask again or give up.
-    pub fn receive(
-        &mut self,
-        send: &Send<'_>,
-        result: Result<Response, Failure>,
-        now: Time,
-    ) -> Option<Response> {
-        let attempt = &mut self.attempts[send.attempt];
-        let failure = match result {
-            Ok(response) if response.rcode == Rcode::FORMERR && send.edns => {
-                attempt.send_now |= std::mem::take(&mut attempt.edns);
-                return None;
-            }
-            Ok(response) if !matches!(response.rcode, Rcode::NOERROR | Rcode::NXDOMAIN) => {
-                Failure::Rcode(response.rcode)
-            }
-            Ok(response) if send.transport == Transport::Datagram => {
-                let room = if send.edns { ADVERTISED_SIZE } else { 512 };
-                let full = nearly_fills(response.len, response.answer.len(), room);
-                if !(response.truncated || self.options.truncates_without_tc && full) {
-                    return Some(response);
-                }
-                if attempt.transport == Transport::Datagram {
-                    (attempt.transport, attempt.sends) = (Transport::Stream, 0);
-                    attempt.send_now = true;
-                }
-                return None;
-            }
-            Ok(response) if response.truncated => Failure::Garbage,
-            Ok(response) => return Some(response),
-            // A resend that found no socket leaves the earlier send its chance.
-            Err(Failure::Overloaded) if attempt.sends > 1 => return None,
-            Err(failure) => failure,
+    /// In listed order, when the first answer in that order no longer has to wait for the servers
+    /// before it. They may know names that it does not, so a negative answer waits until they have
+    /// failed or are down.
+    fn listed_decision(&self, now: Time) -> Time {
+        let first = self.answers.iter().min_by_key(|(attempt, _)| *attempt);
+        let Some((attempt, answer)) = first.filter(|_| self.options.order == UpstreamOrder::Listed)
+        else {
+            return Time::NEVER;
         };
-        self.fail(send.attempt, failure, now);
-        None
+        let gives_way = |earlier: &Attempt<'_>| {
+            let health = &earlier.server.health;
+            let usual = health.latency().unwrap_or_default() * 2;
+            match answer.negative {
+                _ if earlier.over || health.is_down(now) => now,
+                true => Time::NEVER,
+                false if health.is_silent() => {
+                    earlier.first_sent + WAIT_FOR_SILENT.max(usual).min(WAIT_FOR_SLOW)
+                }
+                false => earlier.first_sent + WAIT_FOR_SLOW,
+            }
+        };
+        self.attempts[..*attempt].iter().map(gives_way).max().unwrap_or(now)
     }
-
-    pub fn answered(&mut self, send: &Send<'_>, grade: Grade, now: Time) {
-        self.attempts[send.attempt].over = true;
-        let grace = if grade == Grade::Good { Duration::ZERO } else { self.options.grace };
-        if grade == Grade::Stale {
-            send.server.health.demote(now);
-        }
-        self.deadline = self.deadline.min(now + grace);
-        self.in_doubt = true;
-    }
-
-    pub fn fail(&mut self, attempt: usize, failure: Failure, now: Time) {
-        let attempt = &mut self.attempts[attempt];
-        attempt.over = true;
-        attempt.server.health.demote(now);
-        self.failure = failure;
-    }
-}
-
-impl<'a> Attempt<'a> {
-    /// The last send is kept until the server shows a sign of life, so that a refresh that began
-    /// in an outage can still use the recovery.
-    fn may_resend(&self) -> bool {
-        match MAX_SENDS.saturating_sub(self.sends) {
-            0 => false,
-            1 => self.server.health.heard_since(self.sent),
-            _ => true,
-        }
-    }
-
-    fn report_overdue(&mut self, now: Time) {
-        if !std::mem::replace(&mut self.overdue, true) {
-            self.server.overdue(self.sent, now);
-        }
-    }
-
-    fn send(&mut self, attempt: usize, now: Time) -> Send<'a> {
-        if self.send_now {
-            self.first_sent = now;
-        }
-        self.sends += 1;
-        (self.sent, self.overdue, self.send_now) = (now, false, false);
-        let Self { server, transport, edns, first_sent, .. } = *self;
-        Send { server, attempt, transport, edns, unanswered: now.since(first_sent) }
-    }
-}
-
-/// Whether a reply of `len` bytes leaves so little of `room` that a member may have been left out.
-/// A member can be much larger than the average, as when Consul adds a node's metadata.
-fn nearly_fills(len: usize, members: usize, room: u16) -> bool {
-    let room = usize::from(room);
-    let member = len.checked_div(members).unwrap_or(0);
-    len + (room / 3).max(2 * member) > room
 }

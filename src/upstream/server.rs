@@ -25,6 +25,9 @@ const CHECK_TIMEOUT: Duration = Duration::from_secs(4);
 const LOOP_CHECK_INTERVAL: Duration = Duration::from_secs(10);
 const LOOP_MEMORY: Duration = Duration::from_secs(15);
 
+/// How long a failure of TCP is remembered, for a server that is normally asked over UDP.
+const TCP_FAILURE_MEMORY: Duration = Duration::from_secs(30);
+
 pub struct Server {
     pub upstream: Upstream,
     pub health: Health,
@@ -40,6 +43,10 @@ struct State {
     checking: bool,
     checked: Time,
     looped: Time,
+    tcp_failed: Time,
+    warned_of_truncated_stream: bool,
+    /// A reload has removed it. Refreshes that began earlier may still hear from it.
+    retired: bool,
     /// The last reason for being unreachable that was logged, and over what.
     last_error: Option<(Arc<str>, Transport)>,
 }
@@ -62,6 +69,9 @@ impl Server {
                 checking: false,
                 checked: Time::LONG_AGO,
                 looped: Time::LONG_AGO,
+                tcp_failed: Time::LONG_AGO,
+                warned_of_truncated_stream: false,
+                retired: false,
                 last_error: None,
             }),
             clock,
@@ -75,6 +85,37 @@ impl Server {
 
     pub(super) fn set_channel(&self, channel: Arc<dyn Channel>) {
         self.state.lock().channel = channel;
+    }
+
+    pub(super) fn retire(&self) {
+        self.state.lock().retired = true;
+    }
+
+    /// Records that a reply was used as it came over UDP, because TCP could not complete it.
+    pub(super) fn tcp_failed(&self, failure: &Failure, now: Time) {
+        let mut state = self.state.lock();
+        // The memory is not extended, so that TCP gets its full time again now and then.
+        if now >= state.tcp_failed + TCP_FAILURE_MEMORY {
+            state.tcp_failed = now;
+        }
+        if state.last_error.is_none() {
+            let cause = format!("TCP fails, so large answers may lack records ({failure})");
+            warn!(zone = %self.zone, upstream = %self.upstream, "{cause}");
+            state.last_error = Some((cause.into(), Transport::Stream));
+        }
+    }
+
+    pub(super) fn has_tcp_failed(&self, now: Time) -> bool {
+        now < self.state.lock().tcp_failed + TCP_FAILURE_MEMORY
+    }
+
+    pub(super) fn warn_of_truncated_stream(&self) {
+        if !std::mem::replace(&mut self.state.lock().warned_of_truncated_stream, true) {
+            warn!(
+                zone = %self.zone, upstream = %self.upstream,
+                "a reply over TCP was truncated, so that answer lacks records"
+            );
+        }
     }
 
     pub(super) fn first_transport(&self) -> Transport {
@@ -96,6 +137,8 @@ impl Server {
         let (channel, sent) = (self.state.lock().channel.clone(), self.clock.now());
         let result = channel.exchange(request, transport, Timing { max_silence, unanswered }).await;
         match &result {
+            // A server that takes no TCP may still answer over UDP, so it is not taken for silent.
+            Err(Failure::Unreachable(_)) if transport != self.first_transport() => {}
             Err(Failure::Unreachable(cause)) => self.unreachable(cause, transport, sent),
             Err(Failure::Overloaded) => {}
             _ => self.heard(transport, sent),
@@ -132,21 +175,29 @@ impl Server {
     }
 
     fn heard(&self, transport: Transport, sent: Time) {
-        if self.health.heard(sent, self.clock.now()) {
+        let was_down = self.health.heard(sent, self.clock.now());
+        let mut state = self.state.lock();
+        if was_down && !state.retired {
             info!(zone = %self.zone, upstream = %self.upstream, "upstream is back");
         }
-        self.state.lock().last_error.take_if(|(_, over)| *over == transport);
+        if state.last_error.take_if(|(_, over)| *over == transport).is_some() {
+            state.tcp_failed = Time::LONG_AGO;
+        }
     }
 
     fn unreachable(self: &Arc<Self>, cause: &Arc<str>, transport: Transport, sent: Time) {
         let last_error = Some((cause.clone(), transport));
-        if std::mem::replace(&mut self.state.lock().last_error, last_error.clone()) != last_error {
+        let mut state = self.state.lock();
+        if std::mem::replace(&mut state.last_error, last_error.clone()) != last_error
+            && !state.retired
+        {
             warn!(zone = %self.zone, upstream = %self.upstream, %cause, "cannot reach upstream");
         }
+        drop(state);
         self.overdue(sent, self.clock.now());
     }
 
-    /// Holds the server weakly, so that a reload that removes it ends the health checks.
+    /// The reference is weak, so that these checks do not keep a server alive that nothing else uses.
     async fn check_while_silent(server: Weak<Self>, delay: Duration) {
         tokio::time::sleep(delay).await;
         let (mut first, mut reported) = (true, false);
@@ -155,7 +206,7 @@ impl Server {
             {
                 let mut state = server.state.lock();
                 state.checking = std::mem::take(&mut first) || server.health.is_silent();
-                if !state.checking {
+                if !state.checking || state.retired {
                     return;
                 }
                 state.checked = now;

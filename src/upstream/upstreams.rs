@@ -7,10 +7,12 @@ use std::time::Duration;
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use parking_lot::Mutex;
+use smallvec::SmallVec;
 
+use super::attempt::Progress;
 use super::channel::Channel;
 use super::failure::Failure;
-use super::race::{Grade, Race, RaceOptions};
+use super::race::{Answer, Race, RaceOptions};
 use super::server::Server;
 use crate::base::clock::{Clock, Time};
 use crate::config;
@@ -26,68 +28,89 @@ pub struct Upstreams {
 const LATENCY_SAMPLES: usize = 64;
 
 impl Upstreams {
-    pub fn new(zone: &config::Zone, channels: Vec<Arc<dyn Channel>>, clock: Clock) -> Self {
-        let name = Name::from(&zone.name);
+    /// The servers of `zone`, each with its channel. Those that `previous` has as well keep their
+    /// health, and the rest of `previous` are retired.
+    pub fn new(
+        zone: &config::Zone,
+        channels: Vec<Arc<dyn Channel>>,
+        previous: Option<&Self>,
+        clock: Clock,
+    ) -> Self {
+        let (name, known) = (Name::from(&zone.name), previous.map_or(&[][..], Self::servers));
         let servers = zone.upstreams.iter().zip(channels).map(|(upstream, channel)| {
-            Arc::new(Server::new(name.clone(), upstream.clone(), channel, clock.clone()))
+            let Some(server) = known.iter().find(|server| server.upstream == *upstream) else {
+                return Arc::new(Server::new(
+                    name.clone(),
+                    upstream.clone(),
+                    channel,
+                    clock.clone(),
+                ));
+            };
+            server.set_channel(channel);
+            server.clone()
         });
-        Self { servers: servers.collect(), latencies: Mutex::default(), clock }
+        let removed = known.iter().filter(|server| !zone.upstreams.contains(&server.upstream));
+        removed.for_each(|server| server.retire());
+        let latencies = previous.map(|previous| previous.latencies.lock().clone());
+        Self {
+            servers: servers.collect(),
+            latencies: Mutex::new(latencies.unwrap_or_default()),
+            clock,
+        }
     }
 
-    /// The best answer to `question`, as `judge` reads a response and the index of its server.
+    /// Asks `question`, and returns what [`Race::finish`] does. `judge` reads a response, given the
+    /// index of its server.
     pub async fn ask<T>(
         &self,
         question: &Question,
         options: &RaceOptions,
-        judge: impl Fn(&Response, usize) -> Result<(T, Grade), Failure>,
-    ) -> Result<T, Failure> {
+        judge: impl Fn(&Response, usize) -> Result<Answer<T>, Failure>,
+    ) -> Result<SmallVec<[(T, Time); 1]>, Failure> {
         let started = self.clock.now();
         let mut race = Race::new(&self.servers, options, started);
-        let mut sends = FuturesUnordered::new();
-        let mut best = None;
-        loop {
-            let now = self.clock.now();
-            let Some(wake) = race.advance(now, |send| sends.push(send.run(question))) else {
-                break;
-            };
-            let (send, result) = tokio::select! {
+        let (mut sends, mut now) = (FuturesUnordered::new(), started);
+        while let Some(wake) = race.advance(now, |send| sends.push(send.run(question))) {
+            let received = tokio::select! {
                 biased;
-                Some(outcome) = sends.next() => outcome,
-                () = tokio::time::sleep(wake.since(now)) => continue,
+                Some(received) = sends.next() => Some(received),
+                () = tokio::time::sleep(wake.since(now)) => None,
             };
-            let now = self.clock.now();
-            let Some(response) = race.receive(&send, result, now) else {
+            now = self.clock.now();
+            let (attempt, progress) = if let Some((send, result)) = received {
+                (send.attempt, race.attempts[send.attempt].receive(&send, result, now))
+            } else if let Some(late) = race.attempts.iter().position(|it| now >= it.tcp_deadline())
+            {
+                (late, race.attempts[late].give_up_tcp(Failure::Timeout, now))
+            } else {
                 continue;
             };
-            match judge(&response, race.attempts[send.attempt].index) {
-                Ok((answer, grade)) => {
-                    race.answered(&send, grade, now);
-                    if best.as_ref().is_none_or(|(_, held)| grade > *held) {
-                        best = Some((answer, grade));
-                    }
-                }
-                Err(failure) => race.fail(send.attempt, failure, now),
+            let answer = match progress {
+                Progress::Pending => continue,
+                Progress::Answered(response) => judge(&response, race.attempts[attempt].index),
+                Progress::Failed(failure) => Err(failure),
+            };
+            match answer {
+                Ok(answer) => race.answered(attempt, answer, now),
+                Err(failure) => race.fail(attempt, failure, now),
             }
         }
-        let (answer, _) = best.ok_or(race.failure)?;
-        self.record_latency(self.clock.now().since(started));
-        Ok(answer)
+        race.finish().inspect(|_| self.record_latency(now.since(started)))
     }
 
+    /// In the order of the configuration.
     pub fn servers(&self) -> &[Arc<Server>] {
         &self.servers
     }
 
-    /// Uses `channels` from now on, as after certificates were read again.
-    pub fn set_channels<'a>(
-        &self,
-        channels: impl Iterator<Item = (&'a config::Upstream, Arc<dyn Channel>)>,
-    ) {
-        for (upstream, channel) in channels {
-            if let Some(server) = self.servers.iter().find(|server| server.upstream == *upstream) {
-                server.set_channel(channel);
-            }
-        }
+    /// Ends the health checks and log lines of a zone that a reload has removed.
+    pub fn retire(&self) {
+        self.servers.iter().for_each(|server| server.retire());
+    }
+
+    /// Whether every server owes a reply and has sent none since. They need not be down yet.
+    pub fn all_silent(&self) -> bool {
+        self.servers.iter().all(|server| server.health.is_silent())
     }
 
     pub fn all_down(&self, now: Time) -> bool {

@@ -172,6 +172,12 @@ impl Dnssec {
         self.0 & 1 != 0
     }
 
+    /// Whether what was fetched with these bits counts for a question with `other`. With CD, upstream
+    /// passes on data that failed validation, which only those who also set CD may be given.
+    pub fn is_believed_by(self, other: Self) -> bool {
+        !self.checking_disabled() || other.checking_disabled()
+    }
+
     pub fn checking_disabled(self) -> bool {
         self.0 & 2 != 0
     }

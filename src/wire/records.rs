@@ -116,6 +116,16 @@ impl Records {
         self.iter().map(size).sum()
     }
 
+    /// The same answer to `qtype` for a client that did not set DO (RFC 4035 3.2.1).
+    pub fn without_signatures(&self, qtype: Type) -> Self {
+        let mut kept = RecordsBuilder::default();
+        let is_asked = |record: &Packed<'_>| record.role == Role::Member && record.rtype == qtype;
+        let is_dnssec =
+            |record: &Packed<'_>| matches!(record.rtype, Type::RRSIG | Type::NSEC | Type::NSEC3);
+        self.iter().filter(|it| is_asked(it) || !is_dnssec(it)).for_each(|it| kept.push_packed(it));
+        kept.finish()
+    }
+
     /// The same records with only the members that `keep` accepts.
     pub fn retain_members(&self, keep: impl Fn(&Member<'_>) -> bool) -> Self {
         let mut kept = RecordsBuilder::default();

@@ -23,7 +23,7 @@ pub struct Request {
 #[derive(Debug)]
 pub struct Response {
     pub rcode: Rcode,
-    /// If set, the sections are left empty.
+    /// If set, the sections have only the records that arrived whole.
     pub truncated: bool,
     pub authentic: bool,
     /// Upstream marked it as stale.
@@ -80,9 +80,12 @@ impl Request {
             authority: Vec::new(),
             additional: Vec::new(),
         };
-        if !response.truncated && matches!(response.rcode, Rcode::NOERROR | Rcode::NXDOMAIN) {
+        if matches!(response.rcode, Rcode::NOERROR | Rcode::NXDOMAIN) && packet.len() >= body.into()
+        {
             let decoder = BinDecoder::new(packet).clone(body);
-            response.read_sections(decoder, counts).ok_or(Unusable::Garbage)?;
+            if response.read_sections(decoder, counts).is_none() && !response.truncated {
+                return Err(Unusable::Garbage);
+            }
         }
         Ok(response)
     }
@@ -94,8 +97,12 @@ impl Request {
         let counts = [word()?, word()?, word()?];
         let Question { name, qtype, .. } = &self.question;
         let echoed = match questions {
-            // A server that cannot read EDNS may not have read the question either.
-            0 => self.edns && Rcode(flags & flag::RCODE) == Rcode::FORMERR,
+            // Some servers refuse with a bare header. A forger gains little by that, so it is believed,
+            // but an answer or a denial must show which question it is about.
+            0 | 1 if questions == 0 || packet.is_empty() => match Rcode(flags & flag::RCODE) {
+                Rcode::NOERROR => flags & flag::TC != 0 && counts[0] == 0,
+                rcode => rcode != Rcode::NXDOMAIN,
+            },
             1 => {
                 name::take(&mut packet)?.eq_ignore_ascii_case(name.bytes())
                     && (take_u16(&mut packet)?, take_u16(&mut packet)?) == (qtype.0, CLASS_IN)

@@ -5,15 +5,17 @@ use std::time::{Duration, SystemTime};
 use crate::base::clock::{Time, micros};
 use crate::cache::store::Store;
 use crate::config;
+use crate::wire::Name;
 
 pub const MAGIC: &[u8; 8] = b"holdfast";
-pub const VERSION: u32 = 1;
+pub const VERSION: u32 = 2;
 
 /// What starts each item of the body.
 pub mod tag {
     pub const END: u8 = 0;
     pub const ZONE: u8 = 1;
     pub const NAME: u8 = 2;
+    pub const GUARD: u8 = 3;
 }
 
 /// Bits of an entry's flags.
@@ -21,13 +23,31 @@ pub mod flag {
     pub const DNSSEC_OK: u8 = 1;
     pub const CHECKING_DISABLED: u8 = 2;
     pub const AUTHENTIC: u8 = 4;
+    pub const FALLBACK_ONLY: u8 = 8;
 }
 
 /// A zone to save or to fill.
 pub struct Zone<'a> {
     pub config: &'a config::Zone,
     pub store: &'a Store,
+    /// What is to be saved of its wipe guard, or what was loaded.
+    pub guards: Vec<SavedGuard>,
 }
+
+/// What the wipe guard knows of one part of a zone, such as a Consul datacenter.
+#[derive(Debug, Clone, PartialEq)]
+pub struct SavedGuard {
+    pub domain: Name,
+    /// The sentinel that has resolved, if one has.
+    pub sentinel: Option<Name>,
+    /// The number of the reason that denials are doubted for, or 0 if they are not.
+    pub reason: u8,
+    pub since: Time,
+    pub last_evidence: Time,
+}
+
+/// Stands for `Time::LONG_AGO` or for "not at all" where an age is written.
+pub const NO_AGE: u64 = u64::MAX;
 
 /// One moment on both of the host's clocks.
 #[derive(Debug, Clone, Copy)]

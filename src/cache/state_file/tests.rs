@@ -43,7 +43,7 @@ impl Cache {
             .zones
             .iter()
             .zip(&self.stores)
-            .map(|(config, store)| Zone { config, store })
+            .map(|(config, store)| Zone { config, store, guards: Vec::new() })
             .collect()
     }
 
@@ -51,15 +51,15 @@ impl Cache {
         let consul: Name = "consul".parse().unwrap();
         read(
             Cursor::new(file),
-            &self.zones(),
-            |name| Some(usize::from(!name.is_within(consul.view()))),
+            &mut self.zones(),
+            |name, _| Some(usize::from(!name.is_within(consul.view()))),
             now,
         )
     }
 
     fn entries(&self, now: Stamp) -> Vec<String> {
         let mut lines = Vec::new();
-        for Zone { config, store } in self.zones() {
+        for Zone { config, store, .. } in self.zones() {
             let Ok(()) = store.for_each::<Infallible>(|name, entries| {
                 lines.extend(entries.iter().map(|entry| {
                     let flags = [
@@ -78,7 +78,10 @@ impl Cache {
                         String::from_iter(flags.iter().filter(|flag| flag.0).map(|flag| flag.1)),
                         entry.ttl,
                         now.uptime.since(entry.received).as_secs(),
-                        config.upstreams[usize::from(entry.source)],
+                        config
+                            .upstreams
+                            .get(usize::from(entry.source))
+                            .map_or("none".into(), ToString::to_string),
                         Vec::from_iter(records).join(", "),
                     )
                 }));
@@ -143,15 +146,18 @@ fn a_window_that_ended_in_the_downtime_stays_ended() {
 }
 
 #[test]
-fn a_zone_keeps_its_entries_only_with_the_same_upstreams() {
+fn a_zone_keeps_its_entries_whatever_its_upstreams() {
     let reordered = Cache::new(r#"["tcp://127.0.0.2:8600", "127.0.0.1:8600"]"#);
     reordered.load(VERSION_1, SAVED).unwrap();
     assert_eq!(reordered.entries(SAVED), ENTRIES);
-    for other in [r#"["127.0.0.1:8600"]"#, r#"["127.0.0.1:8600", "127.0.0.2:8600"]"#] {
-        assert_eq!(
-            Cache::new(other).load(VERSION_1, SAVED).unwrap(),
-            Loaded { entries: 2, expired: 0, rerouted: 4 }
-        );
+    for (other, fallback_only) in [(r#"["127.0.0.1:8600"]"#, false), (r#"["127.0.0.9"]"#, true)] {
+        let cache = Cache::new(other);
+        let loaded = cache.load(VERSION_1, SAVED).unwrap();
+        assert_eq!(loaded, Loaded { entries: 6, expired: 0, rerouted: 0 });
+        assert!(cache.entries(SAVED)[3].contains("from none: A 192.0.2.1"));
+        let web: Name = "web.service.consul".parse().unwrap();
+        let marks = cache.stores[0].entries_of(web.view()).map(|entry| entry.marks.fallback_only);
+        assert_eq!(Vec::from_iter(marks), [fallback_only; 3]);
     }
 }
 
@@ -171,6 +177,6 @@ fn nothing_is_loaded_from_a_file_with_any_byte_wrong_or_missing() {
 
 #[test]
 fn a_newer_version_is_told_from_damage() {
-    let error = Cache::new(UPSTREAMS).load(b"holdfast\0\0\0\x02 and whatever follows", SAVED);
-    assert!(matches!(error, Err(Error::Newer(2))));
+    let error = Cache::new(UPSTREAMS).load(b"holdfast\0\0\0\x03 and whatever follows", SAVED);
+    assert!(matches!(error, Err(Error::Newer(3))));
 }

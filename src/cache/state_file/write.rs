@@ -4,10 +4,12 @@ use std::io::{self, Write};
 
 use bytes::BufMut;
 
-use super::format::{MAGIC, Stamp, VERSION, Zone, flag, tag};
-use crate::base::clock::micros;
-use crate::cache::entry::Entry;
+use super::format::{MAGIC, NO_AGE, SavedGuard, Stamp, VERSION, Zone, flag, tag};
+use crate::base::clock::{Time, micros};
+use crate::cache::entry::{Entry, KindSet};
 use crate::cache::freshness::Freshness;
+use crate::config;
+use crate::wire::Name;
 
 const CHUNK_LEN: usize = 1 << 16;
 
@@ -25,16 +27,15 @@ pub fn write(out: &mut impl Write, zones: &[Zone<'_>], stamp: Stamp) -> io::Resu
     chunk.put_u128(stamp.boot);
 
     let mut count = 0;
-    for Zone { config, store } in zones {
-        chunk.put_u8(tag::ZONE);
-        put_sized(&mut chunk, crate::wire::Name::from(&config.name).bytes());
-        chunk.put_u8(config.upstreams.len() as u8);
-        for upstream in &config.upstreams {
-            put_sized(&mut chunk, upstream.to_string().as_bytes());
-        }
-        let servable =
-            |entry: &&Entry| entry.freshness(&config.policy, stamp.uptime) != Freshness::Expired;
-        store.for_each(|name, entries| {
+    for Zone { config, store, guards } in zones {
+        put_zone(&mut chunk, config);
+        guards.iter().for_each(|guard| put_guard(&mut chunk, guard, stamp));
+        // The file has no mark for a contradicted entry, and without one it would come back fresh.
+        let servable = |entry: &&Entry| {
+            entry.freshness(&config.policy, stamp.uptime) != Freshness::Expired
+                && entry.marks.contradicted_by == KindSet::EMPTY
+        };
+        for (name, entries) in store.by_recency() {
             let entries: smallvec::SmallVec<[_; 4]> = entries.iter().filter(servable).collect();
             if !entries.is_empty() {
                 chunk.put_u8(tag::NAME);
@@ -43,13 +44,43 @@ pub fn write(out: &mut impl Write, zones: &[Zone<'_>], stamp: Stamp) -> io::Resu
                 entries.iter().for_each(|entry| put_entry(&mut chunk, entry, stamp));
                 count += entries.len();
             }
-            if chunk.len() < CHUNK_LEN { Ok(()) } else { drain(&mut chunk) }
-        })?;
+            if chunk.len() >= CHUNK_LEN {
+                drain(&mut chunk)?;
+            }
+        }
     }
     chunk.put_u8(tag::END);
     drain(&mut chunk)?;
     out.write_all(&checksum.finalize().to_be_bytes())?;
     Ok(count)
+}
+
+fn put_zone(out: &mut Vec<u8>, zone: &config::Zone) {
+    out.put_u8(tag::ZONE);
+    put_sized(out, Name::from(&zone.name).bytes());
+    out.put_u8(zone.upstreams.len() as u8);
+    zone.upstreams.iter().for_each(|upstream| put_sized(out, upstream.to_string().as_bytes()));
+    out.put_i64(micros(zone.policy.serve_stale_ttl));
+    out.put_i64(micros(zone.policy.stale_over_negative));
+    out.put_u32(zone.policy.max_ttl);
+    out.put_u32(zone.policy.max_negative_ttl);
+}
+
+fn put_guard(out: &mut Vec<u8>, guard: &SavedGuard, stamp: Stamp) {
+    out.put_u8(tag::GUARD);
+    put_sized(out, guard.domain.bytes());
+    put_sized(out, guard.sentinel.as_ref().map_or(&[], Name::bytes));
+    out.put_u8(guard.reason);
+    put_age(out, guard.since, stamp);
+    put_age(out, guard.last_evidence, stamp);
+}
+
+fn put_age(out: &mut Vec<u8>, then: Time, stamp: Stamp) {
+    out.put_u64(if then == Time::LONG_AGO {
+        NO_AGE
+    } else {
+        micros(stamp.uptime.since(then)) as u64
+    });
 }
 
 fn put_entry(out: &mut Vec<u8>, entry: &Entry, stamp: Stamp) {
@@ -58,13 +89,16 @@ fn put_entry(out: &mut Vec<u8>, entry: &Entry, stamp: Stamp) {
     out.put_u8(
         bit(entry.dnssec.ok(), flag::DNSSEC_OK)
             | bit(entry.dnssec.checking_disabled(), flag::CHECKING_DISABLED)
-            | bit(entry.authentic, flag::AUTHENTIC),
+            | bit(entry.authentic, flag::AUTHENTIC)
+            | bit(entry.marks.fallback_only, flag::FALLBACK_ONLY),
     );
     out.put_u16(entry.qtype.0);
     out.put_u8(entry.source);
     out.put_u32(entry.ttl);
-    out.put_i64(micros(stamp.uptime.since(entry.confirmed())));
+    put_age(out, entry.confirmed(), stamp);
     put_sized(out, entry.records.bytes());
+    put_age(out, entry.last_asked.get(), stamp);
+    put_age(out, entry.denied().unwrap_or(Time::LONG_AGO), stamp);
 }
 
 fn put_sized(out: &mut Vec<u8>, bytes: &[u8]) {

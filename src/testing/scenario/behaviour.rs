@@ -4,7 +4,7 @@ use anyhow::{Result, bail};
 use hickory_proto::op::ResponseCode;
 
 use super::expect::span;
-use crate::testing::world::{Health, Upstream, text};
+use crate::testing::world::{AaaaHabit, Health, Upstream, text};
 
 pub fn apply(upstream: &mut Upstream, words: &[&str]) -> Result<()> {
     match *words {
@@ -22,6 +22,10 @@ pub fn apply(upstream: &mut Upstream, words: &[&str]) -> Result<()> {
         ["loses", count] => upstream.losses = count.parse()?,
         ["ignores", name] => upstream.ignored = Some(text::name(name)?),
         ["cuts"] => upstream.cuts = true,
+        ["cuts", "with", "TC"] => upstream.fills_truncated = true,
+        ["tcp", "is", state] => upstream.tcp = state.parse()?,
+        ["denies", "AAAA"] => upstream.aaaa = AaaaHabit::Denies,
+        ["gives", "A", "for", "AAAA"] => upstream.aaaa = AaaaHabit::GivesA,
         ["validates"] => upstream.validates = true,
         ["is", state] => upstream.health = health(state)?,
         ["answers", rcode] => upstream.health = Health::Failing(error_code(rcode)?),
@@ -41,6 +45,7 @@ fn health(word: &str) -> Result<Health> {
         "stale" => Health::Stale,
         "garbled" => Health::Garbled,
         "referring" => Health::Referring,
+        "curt" => Health::Curt,
         "ancient" => Health::Ancient,
         "misnumbered" => Health::Misnumbered,
         "confused" => Health::Confused,

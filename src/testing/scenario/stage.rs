@@ -110,9 +110,11 @@ impl Stage {
             ["zone", name, ref rest @ ..] => settings.zone(name, rest, &mut world.network),
             ["remove", "zone", name] => settings.remove_zone(name)?,
             ["reload"] => world.configure(settings.config()?),
-            ["restart", "after", downtime] => world.restart(span(downtime)?, Duration::ZERO).await,
+            ["restart", "after", downtime] => {
+                world.restart(Some(settings.config()?), span(downtime)?, Duration::ZERO).await
+            }
             ["restart", "after", downtime, "with", "the", "clock", step, "back"] => {
-                world.restart(span(downtime)?, span(step)?).await;
+                world.restart(Some(settings.config()?), span(downtime)?, span(step)?).await;
             }
             ["flush", ref what @ ..] => world.flush(selector(what).map_err(anyhow::Error::msg)?),
             ["wait", time] => sleep(span(time)?).await,

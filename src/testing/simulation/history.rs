@@ -15,7 +15,9 @@ use crate::base::counters::Tally;
 use crate::base::jitter;
 use crate::cache::Selector;
 use crate::config;
-use crate::testing::world::{Answer, Ask, Condition, Event, Health, Upstream, World, text};
+use crate::testing::world::{
+    AaaaHabit, Answer, Ask, Condition, Event, Health, Upstream, World, text,
+};
 
 const STEPS: usize = 70;
 const TTLS: &[u32] = &[0, 0, 1, 2, 4, 10];
@@ -109,6 +111,7 @@ impl Author<'_> {
     fn ask(&mut self, name: &str) {
         let qtype = if one_in(4) { RecordType::AAAA } else { RecordType::A };
         let mut ask = Ask::new(Query::query(text::name(name).unwrap(), qtype));
+        ask.message.edns.iter_mut().for_each(|edns| edns.flags_mut().dnssec_ok = one_in(6));
         ask.message.metadata.id = self.next_serial();
         // A hit is recorded now, since the next step may take away what it was made of.
         let mut answer = Box::pin(self.world.ask(&ask));
@@ -126,6 +129,10 @@ impl Author<'_> {
                 Some(format!("{name} {ttl} CNAME {}", any_name()))
             }
             4 if service_of(name).is_none() => Some(format!("{name} {ttl} AAAA 2001:db8::{host}")),
+            // A gives the address and AAAA the alias, as Consul does if one member is a host name.
+            5 if service_of(name).is_none() => {
+                Some(format!("{name} {ttl} A 10.0.0.{host}, {name} {ttl} CNAME {}", any_name()))
+            }
             _ => Some(format!("{name} {ttl} A 10.0.0.{host} + 10.0.1.{host}")),
         };
         let records = records.map_or(Vec::new(), |records| text::records(&records).unwrap());
@@ -164,7 +171,7 @@ impl Author<'_> {
             self.finish_clients().await;
             let [downtime, set_back] =
                 [3000, 9000].map(|most| Duration::from_millis(jitter::within(0..most)));
-            self.world.restart(downtime, set_back).await;
+            self.world.restart(None, downtime, set_back).await;
         }
     }
 
@@ -229,6 +236,8 @@ fn any_name() -> &'static str {
 fn heal(upstream: &mut Upstream) {
     (upstream.health, upstream.loss_percent) = (Health::Healthy, 0);
     (upstream.delay, upstream.spread_ms) = (Duration::from_millis(1), pick(&[0, 20, 150]));
+    upstream.aaaa =
+        pick(&[AaaaHabit::Empty, AaaaHabit::Empty, AaaaHabit::Denies, AaaaHabit::GivesA]);
     upstream.soa = Some((pick(TTLS), 60));
 }
 
@@ -239,7 +248,10 @@ fn harm(upstream: &mut Upstream) {
             upstream.health =
                 Health::Failing(pick(&[ResponseCode::ServFail, ResponseCode::Refused]))
         }
-        5..7 => upstream.health = pick(&[Health::Unreachable, Health::Garbled, Health::Referring]),
+        5..7 => {
+            upstream.health =
+                pick(&[Health::Unreachable, Health::Garbled, Health::Referring, Health::Curt])
+        }
         7 => upstream.health = pick(&[Health::Stale, Health::Stale, Health::Misnumbered]),
         8 => upstream.loss_percent = 50,
         _ => upstream.spread_ms = pick(&[900, 900, 5000]),

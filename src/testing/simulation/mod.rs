@@ -33,6 +33,8 @@ enum Seen {
     AliasLoop,
     WindowEnded,
     FallbackOwed,
+    FallbackAcrossDo,
+    FallbackAcrossTypes,
     Replacement,
     CrossedReplies,
     Resend,

@@ -34,7 +34,7 @@ impl World {
         let mut packet = query.to_vec().unwrap();
         packet.extend(ask.malformed.then_some(0));
         let asked = trace.now();
-        trace.note(Event::Asked(query.metadata.id, query.queries[0].clone()));
+        trace.note(Event::Asked(query.clone()));
         let packet = exchange(&self.resolver, &packet, ask.stream);
         async move {
             let packet = packet.await;

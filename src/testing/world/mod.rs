@@ -29,7 +29,7 @@ pub use members::Members;
 pub use network::Network;
 pub use registry::Condition;
 pub use trace::{Ending, Event, Send, Trace};
-pub use upstream::{Health, Upstream};
+pub use upstream::{AaaaHabit, Health, Tcp, Upstream};
 
 pub struct World {
     pub resolver: Arc<Resolver>,
@@ -63,8 +63,13 @@ impl World {
     }
 
     /// Saves the cache, and loads it into a new process after `downtime`, during which the wall
-    /// clock is `set_back`.
-    pub async fn restart(&mut self, downtime: Duration, set_back: Duration) {
+    /// clock is `set_back`. The new process has `config`, if that is given.
+    pub async fn restart(
+        &mut self,
+        config: Option<Config>,
+        downtime: Duration,
+        set_back: Duration,
+    ) {
         let (clock, mut saved) = (self.resolver.clock.clone(), Vec::new());
         let stamp =
             |set_back| Stamp { wall: (clock.now() - set_back).0, uptime: clock.now(), boot: 1 };
@@ -74,7 +79,7 @@ impl World {
         self.network.attach(&self.resolver);
 
         tokio::time::sleep(downtime).await;
-        let config = self.config.take().expect("only what has started can restart");
+        let config = config.or(self.config.take()).expect("only what has started can restart");
         self.start(config, Some((saved, stamp(set_back))));
     }
 

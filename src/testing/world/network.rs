@@ -10,7 +10,7 @@ use hickory_proto::op::Message;
 use tokio::sync::watch;
 
 use super::registry::Agent;
-use super::{Ending, Event, Health, Send, Trace, Upstream, client};
+use super::{Ending, Event, Health, Send, Tcp, Trace, Upstream, client};
 use crate::answer::Resolver;
 use crate::base::jitter;
 use crate::config;
@@ -168,7 +168,13 @@ impl Path {
             || jitter::within(0..100) < upstream.loss_percent
             || upstream.ignored.as_ref() == Some(&send.query().name);
         let spread = Duration::from_millis(jitter::within(0..upstream.spread_ms + 1));
-        (if lost { Health::Silent } else { upstream.health }, upstream.delay + spread)
+        let health = match upstream.tcp {
+            _ if lost => Health::Silent,
+            Tcp::Closed if send.stream => Health::Unreachable,
+            Tcp::Filtered if send.stream => Health::Silent,
+            _ => upstream.health,
+        };
+        (health, upstream.delay + spread)
     }
 }
 

@@ -2,7 +2,7 @@
 
 use anyhow::{Context, Result, bail};
 use data_encoding::HEXLOWER;
-use hickory_proto::op::{Message, Query, ResponseCode};
+use hickory_proto::op::{Message, ResponseCode};
 use hickory_proto::rr::rdata::opt::{EdnsCode, EdnsOption};
 use hickory_proto::rr::rdata::{CNAME, NULL, SRV};
 use hickory_proto::rr::{Name, RData, Record, RecordType};
@@ -52,8 +52,10 @@ pub fn of_type(rtype: RecordType) -> String {
     }
 }
 
-pub fn of_query(query: &Query) -> String {
-    format!("{} {}", of_name(&query.name), of_type(query.query_type))
+pub fn of_question(message: &Message) -> String {
+    let (query, edns) = (&message.queries[0], message.edns.as_ref());
+    let dnssec = if edns.is_some_and(|edns| edns.flags().dnssec_ok) { " +do" } else { "" };
+    format!("{} {}{dnssec}", of_name(&query.name), of_type(query.query_type))
 }
 
 /// Whatever is remarkable about a reply, then its sections.

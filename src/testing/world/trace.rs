@@ -21,8 +21,7 @@ pub struct Trace {
 }
 
 pub enum Event {
-    /// A client's query, by its ID.
-    Asked(u16, Query),
+    Asked(Message),
     Replied(Message),
     Sent(Arc<Send>),
     Ended(Arc<Send>, Ending),
@@ -98,7 +97,9 @@ impl Send {
 impl fmt::Display for Event {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Self::Asked(id, query) => write!(f, "client {id} asks {}", text::of_query(query)),
+            Self::Asked(query) => {
+                write!(f, "client {} asks {}", query.metadata.id, text::of_question(query))
+            }
             Self::Replied(reply) => {
                 write!(f, "client {} gets {}", reply.metadata.id, text::of_reply(reply))
             }
@@ -124,7 +125,7 @@ impl fmt::Display for Send {
         let query = if self.is_health_check() {
             "a health check".into()
         } else {
-            text::of_query(self.query())
+            text::of_question(&self.message)
         };
         let transport = if self.stream { " over TCP" } else { "" };
         write!(f, "{query} to {}:{}{transport}", self.upstream, self.port)

@@ -5,7 +5,7 @@ use std::time::Duration;
 use hickory_proto::op::{Edns, Message, OpCode, ResponseCode};
 use hickory_proto::rr::rdata::opt::EdnsOption;
 use hickory_proto::rr::rdata::{NS, SOA};
-use hickory_proto::rr::{Name, RData, Record};
+use hickory_proto::rr::{Name, RData, Record, RecordType};
 
 use super::records::Records;
 use super::registry::Catalog;
@@ -25,6 +25,10 @@ pub struct Upstream {
     pub ignored: Option<Name>,
     /// Like Consul, it leaves members out of a datagram without setting TC.
     pub cuts: bool,
+    pub aaaa: AaaaHabit,
+    pub tcp: Tcp,
+    /// It sets TC and leaves in as many records as fit.
+    pub fills_truncated: bool,
     /// It sets AD.
     pub validates: bool,
     /// The TTL and the minimum of the SOA under its negative answers.
@@ -49,6 +53,8 @@ pub enum Health {
     /// Its replies end in the middle of a record.
     Garbled,
     Referring,
+    /// It answers REFUSED with a header and nothing else.
+    Curt,
     /// It answers FORMERR to EDNS.
     Ancient,
     /// Its replies have the wrong ID.
@@ -57,6 +63,27 @@ pub enum Health {
     Confused,
     /// It forwards to the resolver.
     Looping,
+}
+
+/// What it says to AAAA for a name that has only an IPv4 address.
+#[derive(Debug, Default, Clone, Copy, PartialEq)]
+pub enum AaaaHabit {
+    #[default]
+    Empty,
+    Denies,
+    GivesA,
+}
+
+#[derive(Debug, Default, Clone, Copy, PartialEq, strum::EnumString)]
+#[strum(serialize_all = "kebab-case")]
+pub enum Tcp {
+    #[default]
+    Open,
+    Closed,
+    /// A firewall drops it.
+    Filtered,
+    /// Its replies hold no more than 2,000 bytes, and have TC if they are cut.
+    Truncating,
 }
 
 impl Upstream {
@@ -71,6 +98,10 @@ impl Upstream {
             Health::Ancient if reply.edns.take().is_some() => {
                 reply.metadata.response_code = ResponseCode::FormErr;
             }
+            Health::Curt => {
+                (reply.queries, reply.edns) = (Vec::new(), None);
+                reply.metadata.response_code = ResponseCode::Refused;
+            }
             Health::Referring => {
                 let server = RData::NS(NS(Name::root()));
                 reply.authorities.push(Record::from_rdata(Name::root(), 60, server));
@@ -84,7 +115,11 @@ impl Upstream {
             (Health::Confused, _) => reply.queries[0].name = Name::root(),
             _ => {}
         }
-        self.fit(reply, if stream { u16::MAX } else { request.max_payload() }.into())
+        match (stream, self.tcp) {
+            (true, Tcp::Truncating) => self.fit(reply, 2000, true),
+            (true, _) => self.fit(reply, u16::MAX.into(), false),
+            (false, _) => self.fit(reply, request.max_payload().into(), self.fills_truncated),
+        }
     }
 
     fn answer(&self, request: &Message, reply: &mut Message) {
@@ -94,7 +129,12 @@ impl Upstream {
         reply.metadata.authentic_data = self.validates;
         let is_ours = |name: &Name| self.zones.iter().any(|zone| zone.zone_of(name));
         if let Some(name) = dead_end.filter(is_ours) {
-            if self.records.at(&name).is_empty() {
+            let is_aaaa = request.queries[0].query_type == RecordType::AAAA;
+            let habit = if is_aaaa { self.aaaa } else { AaaaHabit::Empty };
+            if habit == AaaaHabit::GivesA {
+                reply.answers.extend(self.records.addresses(&name).cloned());
+            }
+            if self.records.at(&name).is_empty() || habit == AaaaHabit::Denies {
                 reply.metadata.response_code = ResponseCode::NXDomain;
             }
             reply.authorities.extend(self.soa.map(|(ttl, minimum)| {
@@ -105,7 +145,7 @@ impl Upstream {
     }
 
     /// Adds the addresses of SRV targets, and keeps the reply within `room`.
-    fn fit(&self, whole: Message, room: usize) -> (Message, Vec<u8>) {
+    fn fit(&self, whole: Message, room: usize, with_tc: bool) -> (Message, Vec<u8>) {
         let with_first = |count| {
             let mut reply = whole.clone();
             reply.answers.truncate(count);
@@ -120,11 +160,14 @@ impl Upstream {
         if packet.len() <= room {
             return (reply, packet);
         }
-        if !self.cuts {
+        if !self.cuts && !with_tc {
             return encoded(whole.truncate());
         }
         let counts = Vec::from_iter(1..whole.answers.len());
-        with_first(counts.partition_point(|&count| with_first(count).1.len() <= room))
+        let (mut reply, _) =
+            with_first(counts.partition_point(|&count| with_first(count).1.len() <= room));
+        reply.metadata.truncation = with_tc;
+        encoded(reply)
     }
 }
 

@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 
-use hickory_proto::op::{Message, Query, ResponseCode};
+use hickory_proto::op::{Message, ResponseCode};
 use hickory_proto::rr::{Name, RData, RecordType};
 
 use crate::testing::simulation::universe::ZONES;
@@ -11,6 +11,7 @@ use crate::testing::simulation::universe::ZONES;
 pub struct Question {
     pub name: &'static str,
     pub qtype: RecordType,
+    pub dnssec_ok: bool,
 }
 
 #[derive(Debug, Clone, PartialEq)]
@@ -29,8 +30,10 @@ pub enum Value {
 }
 
 impl Question {
-    pub fn of(query: &Query) -> Self {
-        Self { name: known(&query.name), qtype: query.query_type }
+    pub fn of(message: &Message) -> Self {
+        let (query, edns) = (&message.queries[0], message.edns.as_ref());
+        let dnssec_ok = edns.is_some_and(|edns| edns.flags().dnssec_ok);
+        Self { name: known(&query.name), qtype: query.query_type, dnssec_ok }
     }
 }
 
@@ -41,8 +44,8 @@ impl Value {
 }
 
 /// The links of `reply`, which may end in an alias, or `None` if a record is out of place.
-pub fn read(reply: &Message) -> Option<Vec<Link>> {
-    let (mut question, mut links) = (Question::of(&reply.queries[0]), Vec::new());
+pub fn read(mut question: Question, reply: &Message) -> Option<Vec<Link>> {
+    let mut links = Vec::new();
     let mut records = &reply.answers[..];
     while let [first, rest @ ..] = records
         && let RData::CNAME(target) = &first.data
@@ -67,6 +70,15 @@ pub fn read(reply: &Message) -> Option<Vec<Link>> {
     let soa = reply.authorities.iter().find(|record| record.record_type() == RecordType::SOA);
     links.extend(records.first().or(soa).map(|record| Link { question, value, ttl: record.ttl }));
     Some(links)
+}
+
+/// The same for an upstream's reply, in which records of another type make an empty answer.
+pub fn read_upstream(question: Question, reply: &Message) -> Option<Vec<Link>> {
+    let mut tidied = reply.clone();
+    tidied
+        .answers
+        .retain(|record| [RecordType::CNAME, question.qtype].contains(&record.record_type()));
+    read(question, &tidied)
 }
 
 fn known(name: &Name) -> &'static str {

@@ -31,6 +31,10 @@ pub struct Fact {
     pub confirmed: Duration,
     /// Upstream marked it as stale.
     pub relayed: bool,
+    /// It may not be served as fresh: its upstreams have been replaced.
+    pub fallback_only: bool,
+    /// Another type's answer is at odds with it, so the resolver may have stopped serving it as fresh.
+    pub contradicted: bool,
     pub standing: Standing,
 }
 
@@ -48,7 +52,7 @@ impl Facts {
     pub fn answering(&self, question: Question, since: Moment) -> impl Iterator<Item = &Fact> {
         self.by_name.get(question.name).into_iter().flatten().filter(move |fact| {
             let any_type = !matches!(fact.link.value, Value::Addresses(_));
-            (any_type || fact.link.question == question)
+            (any_type || fact.link.question.qtype == question.qtype)
                 && !matches!(fact.standing, Standing::Gone(gone) if gone < since)
         })
     }
@@ -65,8 +69,14 @@ impl Facts {
             // A client keeps what it has waited for, even if the cache does not.
             let counts = |fact: &&Fact| fact.is_live() || fact.learned > arrived;
             let facts = Vec::from_iter(self.answering(question, arrived).filter(counts));
+            // Another type's alias or denial is owed to nobody, since it may be wrong for this type.
+            let facts = Vec::from_iter(
+                facts.into_iter().filter(|it| it.link.question.qtype == question.qtype),
+            );
             let fact = *facts.iter().min_by_key(|fact| fact.link.question != question)?;
             facts.iter().all(|fact| self.is_held(fact, until)).then_some(())?;
+            // With no window there are no stale answers, and the other DO bit's is always one.
+            (fact.link.question == question || !self.window.is_zero()).then_some(())?;
             chain.push(fact);
             match fact.link.value {
                 Value::Alias(target) => question.name = target,
@@ -99,14 +109,14 @@ impl Facts {
     pub fn learn(&mut self, mut new: Fact, now: Moment) -> bool {
         if self.rivals(&new).any(|old| old.requested > new.requested) {
             new.standing.doubt();
+            new.contradicted = true;
         }
         new.confirmed = new.confirmed.max(self.proof_of(&new.link).unwrap_or_default());
         let mut facts = self.by_name.remove(new.link.question.name).unwrap_or_default();
         let mut replaced = false;
         for old in facts.iter_mut().filter(|old| old.is_live() && at_odds(&new.link, &old.link)) {
-            if new.standing == Standing::Held
-                && (replaces(&new.link, &old.link) || !self.may_be_fresh(old, now.time))
-            {
+            old.contradicted |= !replaces(&new.link, &old.link);
+            if new.standing == Standing::Held && replaces(&new.link, &old.link) {
                 old.standing = Standing::Gone(now);
                 replaced |= old.link.value != new.link.value;
             } else {
@@ -128,7 +138,7 @@ impl Facts {
             let ttl = ttl.min(expiry.as_secs() as u32);
             let time = expiry - Duration::from_secs(ttl.into());
             let heir = Fact::new(Link { ttl, ..link.clone() }, now.time, Moment { index: 0, time });
-            self.learn(Fact { standing: Standing::Unsure, ..heir }, now);
+            self.learn(Fact { standing: Standing::Unsure, fallback_only: true, ..heir }, now);
         }
         let relayed = Fact::new(link, requested, now);
         self.learn(Fact { relayed: true, standing: Standing::Gone(now), ..relayed }, now);
@@ -146,6 +156,18 @@ impl Facts {
         }
     }
 
+    /// Ends the TTL of the facts whose upstreams have all been replaced.
+    pub fn make_fallbacks(&mut self, moved: impl Fn(Question) -> bool, now: Duration) {
+        for fact in self.by_name.values_mut().flatten().filter(|fact| moved(fact.link.question)) {
+            // A watch may have renewed it or not, so its age is not known.
+            if fact.confirmed != fact.learned.time {
+                fact.standing.doubt();
+            }
+            fact.link.ttl = fact.link.ttl.min(((now - fact.learned.time).as_secs() as u32).max(1));
+            fact.fallback_only = true;
+        }
+    }
+
     pub fn end_watches(&mut self) {
         self.proofs.clear();
     }
@@ -160,12 +182,14 @@ impl Facts {
     }
 
     pub fn may_be_fresh(&self, fact: &Fact, now: Duration) -> bool {
-        now < fact.confirmed + fact.lifetime() || self.is_vouched_for(fact, now)
+        !fact.fallback_only && now < fact.confirmed + fact.lifetime()
+            || self.is_vouched_for(fact, now)
     }
 
     /// Whether the resolver must have `fact`, and be able to serve it, at `time`.
     pub fn is_held(&self, fact: &Fact, time: Duration) -> bool {
         fact.standing == Standing::Held
+            && !(fact.fallback_only && self.window.is_zero())
             && !self.evictable
             && time < fact.first_expiry() + self.window_of(fact)
     }
@@ -195,6 +219,8 @@ impl Fact {
             learned,
             confirmed: learned.time,
             relayed: false,
+            fallback_only: false,
+            contradicted: false,
             standing: Standing::Held,
         }
     }
@@ -221,15 +247,17 @@ impl Standing {
     }
 }
 
+/// A reply speaks for its own type, and for the other DO bit too if it says something else.
 fn replaces(new: &Link, old: &Link) -> bool {
-    let spares_other_types = !matches!(new.value, Value::Alias(_));
     new.question == old.question
-        || !(spares_other_types && matches!(old.value, Value::Addresses(_)))
+        || new.question.qtype == old.question.qtype && new.value != old.value
 }
 
-/// In a discovery zone, NXDOMAIN also replaces the other types once they have expired.
+/// Whether `new` replaces `old`, or disagrees with it on what the name is.
 fn at_odds(new: &Link, old: &Link) -> bool {
-    replaces(new, old) || new.value == Value::NoName && is_discovery(new)
+    let both_have_addresses =
+        matches!((&new.value, &old.value), (Value::Addresses(_), Value::Addresses(_)));
+    replaces(new, old) || !both_have_addresses && new.value != old.value
 }
 
 fn is_discovery(link: &Link) -> bool {

@@ -80,8 +80,8 @@ impl<'a> Model<'a> {
     fn apply(&mut self, event: &'a Event) -> Result<()> {
         let now = self.now;
         match event {
-            Event::Asked(id, query) => {
-                _ = self.clients.insert(*id, self.admit(Question::of(query)))
+            Event::Asked(query) => {
+                _ = self.clients.insert(query.metadata.id, self.admit(Question::of(query)))
             }
             Event::Replied(reply) => {
                 let client = self.clients.remove(&reply.metadata.id).expect("it was asked");
@@ -167,10 +167,9 @@ impl<'a> Model<'a> {
             old.ports[zone] != new.ports[zone]
         };
         // What had left its window may have been dropped, so a longer one need not bring it back.
-        self.facts.revise(|facts, fact| match moved(fact.link.question) {
-            true => Some(Standing::Gone(now)),
-            false => (!facts.is_held(fact, now.time)).then_some(Standing::Unsure),
-        });
+        self.facts
+            .revise(|facts, fact| (!facts.is_held(fact, now.time)).then_some(Standing::Unsure));
+        self.facts.make_fallbacks(moved, now.time);
         self.facts.end_watches();
         self.traffic.forget(moved);
         self.release_clients();

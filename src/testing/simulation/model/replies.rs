@@ -31,7 +31,13 @@ impl Model<'_> {
         let now = self.now;
         let deadline = now.time + self.settings.client_timeout.unwrap_or(AUTO_TIMEOUT[1]);
         let chain = self.facts.sure_chain(question, now, deadline);
-        let is_fresh = |chain: &Vec<&Fact>| chain.iter().all(|fact| now.time < fact.first_expiry());
+        let is_fresh = |chain: &Vec<&Fact>| {
+            chain.iter().all(|fact| {
+                now.time < fact.first_expiry()
+                    && !fact.fallback_only
+                    && fact.link.question.dnssec_ok == question.dnssec_ok
+            })
+        };
         let owed_hit = chain.as_ref().is_some_and(is_fresh);
         Client { question, arrived: now, deadline: chain.map(|_| deadline), owed_hit }
     }
@@ -75,7 +81,7 @@ impl Model<'_> {
             return Ok(());
         }
 
-        let links = chain::read(reply).context("the records are not a chain")?;
+        let links = chain::read(client.question, reply).context("the records are not a chain")?;
         let last = links.last().filter(|last| !matches!(last.value, Value::Alias(_)));
         self.note_chain(&links, last.context("the chain is partial")?, marked);
         let mut any_expired = false;
@@ -101,10 +107,18 @@ impl Model<'_> {
                 self.seen.count(Seen::FreshByWatch);
             }
             let counted_down = ttl < left + Duration::from_secs(1);
-            vouched || counted_down && !fact.relayed && (awaited(fact) || !left.is_zero())
+            let in_ttl = !left.is_zero() && !fact.fallback_only;
+            // Only the reply to this very question can be fresh for it.
+            fact.link.question == link.question
+                && (vouched || counted_down && !fact.relayed && (awaited(fact) || in_ttl))
         });
         if fresh {
-            return Ok(facts.iter().any(|fact| fact.relayed || now >= fact.first_expiry()));
+            let is_fallback = |fact: &Fact| {
+                fact.fallback_only || fact.contradicted || fact.link.question != link.question
+            };
+            return Ok(facts
+                .iter()
+                .any(|fact| fact.relayed || is_fallback(fact) || now >= fact.first_expiry()));
         }
         ensure!(marked, "expired data was not marked, or its TTL was not counted down");
         ensure!((1..=self.settings.reply_ttl).contains(&link.ttl), "the stale TTL is out of range");
@@ -121,6 +135,15 @@ impl Model<'_> {
             ttl <= longest.context("the answer outlived its window")?,
             "the stale TTL is too long"
         );
+        if facts.iter().all(|fact| fact.link.question != link.question) {
+            let same_type =
+                facts.iter().any(|fact| fact.link.question.qtype == link.question.qtype);
+            self.seen.count(if same_type {
+                Seen::FallbackAcrossDo
+            } else {
+                Seen::FallbackAcrossTypes
+            });
+        }
         self.seen.count(self.reason_for_stale(client, link.question)?);
         Ok(true)
     }

@@ -96,7 +96,8 @@ impl Traffic {
         let Some(refresh) = self.running.get_mut(&send.task) else { return };
         refresh.finished.push((send.upstream.clone(), now));
         if let Ending::Reply(reply) = ending
-            && let Some(links) = chain::read(reply).filter(|links| !links.is_empty())
+            && let Some(links) =
+                chain::read_upstream(refresh.question, reply).filter(|links| !links.is_empty())
         {
             let links = believable(links);
             refresh.first_reply.get_or_insert(now);
@@ -157,7 +158,7 @@ impl Traffic {
     }
 
     fn start(&mut self, send: &Send, ports: &[u16], now: Moment, seen: &Tally<Seen>) -> Result<()> {
-        let question = Question::of(send.query());
+        let question = Question::of(&send.message);
         // A watch may take one last step after the reload that replaced its zone.
         let detached = send.port != ports[zone_of(question.name)];
         ensure!(!detached || now.time == self.reloaded, "a zone that is gone began a refresh");
