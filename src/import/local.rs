@@ -21,6 +21,9 @@ pub const PRIVATE_NETWORKS: &str = "10.0.0.0/8 172.16.0.0/12 192.168.0.0/16 169.
 /// This leaves a quarter of the largest file that holdfast reads for everything else.
 const MAX_BYTES: usize = text::MAX_FILE_BYTES / 4 * 3;
 
+/// A larger set of local records would not load.
+const MAX_PER_OWNER: usize = 4096;
+
 #[derive(Default)]
 pub struct Local<'a> {
     hosts_files: List<'a>,
@@ -28,8 +31,8 @@ pub struct Local<'a> {
     domains: List<'a>,
     /// What the items of `domains` stand for. A network can be several names.
     denied: HashSet<Name>,
-    /// The first record of each owner.
-    first_records: HashMap<String, String>,
+    /// The first record of each owner, and how many it has.
+    owners: HashMap<String, (String, usize)>,
     /// An empty configuration, in which each record is tried.
     trial: Option<Config>,
     bytes: usize,
@@ -52,13 +55,16 @@ impl<'a> Local<'a> {
     pub fn record(&mut self, line: String, origin: &'a Directive) -> Result<(), String> {
         let owner = line.split(' ').next().unwrap_or_default().to_owned();
         // An alias excludes every other record of its name, so a conflict shows against the first.
-        let lines = self.first_records.get(&owner).into_iter().chain([&line]).cloned().collect();
+        let first = self.owners.get(&owner).map(|(first, _)| first);
+        let lines = first.into_iter().chain([&line]).cloned().collect();
         self.try_loading(lines).map_err(|error| match error {
             Error::Syntax { reason, .. } | Error::Setting { reason, .. } => reason,
             other => other.to_string(),
         })?;
         self.make_room(&line)?;
-        self.first_records.entry(owner).or_insert_with(|| line.clone());
+        let (_, count) = self.owners.entry(owner).or_insert_with(|| (line.clone(), 0));
+        *count += 1;
+        unsupported_if(*count > MAX_PER_OWNER, "the name has too many records")?;
         self.records.push(line, Some(origin));
         Ok(())
     }

@@ -38,6 +38,11 @@ pub fn write<'a>(directives: &[&'a Directive], draft: &mut Draft<'a>) {
     }
     files.iter().for_each(|(path, origin)| draft.local.hosts_file(path, *origin));
 
+    if given("address").chain(given("host-record")).next().is_some() || !files.is_empty() {
+        draft
+            .note("A local name gets an empty answer for its other types; dnsmasq forwarded them.");
+    }
+
     for &line in directives {
         let outcome = match line.key.as_str() {
             "local-ttl" | "no-hosts" | "addn-hosts" | "hostsdir" => Ok(()),

@@ -87,6 +87,14 @@ fn a_record_beside_an_alias_is_left_out() {
 }
 
 #[test]
+fn a_set_that_is_too_large_to_load_is_cut() {
+    let line = |n| format!("local-data: 'a AAAA ::{n:x}'\n");
+    let imported = import(Unbound, String::from_iter((0..4097).map(line)).as_bytes());
+    assert_eq!(read(&imported.config).unwrap().server.local.records.len(), 4096);
+    assert_eq!(imported.skipped[0].location.line, Some(4097));
+}
+
+#[test]
 fn a_block_list_that_is_too_long_is_cut_and_reported() {
     let text = String::from_iter((0..20_000).map(|n| format!("address=/ad{n}.example/0.0.0.0\n")));
     let imported = import(Dnsmasq, text.as_bytes());
