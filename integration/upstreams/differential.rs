@@ -34,10 +34,8 @@ _sip._udp SRV 1 1 5061 ns
 *.wild A 192.0.2.3
 *.wild MX 1 web
 *.aliases CNAME web
-target A 192.0.2.7
 below.empty A 192.0.2.4
 dangling CNAME nowhere
-plain CNAME web
 old DNAME new
 a.new CNAME b.old
 b.new A 192.0.2.5
@@ -54,9 +52,9 @@ const QUESTIONS: &str = "test SOA, test NS, test DNSKEY, web.test A, web.test AA
     web.test AFSDB, web.test MINFO, web.test TYPE65280, web.test NSEC, web.test MX, \
     _sip._udp.test SRV, x.wild.test A, x.y.wild.test MX, x.wild.test TXT, x.aliases.test A, \
     empty.test A, missing.test A, dangling.test A, dangling.test CNAME, \
-    plain.test CNAME, old.test DNAME, \
+    old.test DNAME, \
     b.old.test A, a.old.test A, hop1.a-long-label-that-all-the-aliases-share.test AAAA, \
-    many.test PTR, many.test MX";
+    many.test PTR, many.test MX, child.test DS";
 
 /// The child zone denies with NSEC3, where its parent has NSEC.
 const CHILD_QUESTIONS: &str = "web.child.test A, web.child.test MX, missing.child.test A";
@@ -96,7 +94,7 @@ fn delv_validates_a_miss_a_hit_and_a_stale_answer() {
     fs::write(&anchor, format!("trust-anchors {{ test. static-key 257 3 13 \"{key}\"; }};"))
         .unwrap();
     zones.in_each_state(|state, holdfast| {
-        for question in QUESTIONS.split(", ") {
+        for question in QUESTIONS.split(", ").chain(CHILD_QUESTIONS.split(", ")) {
             let shown = delv(holdfast, anchor.path(), question);
             let verdicts = Vec::from_iter(shown.lines().filter(|line| is_verdict(line)));
             let validated = verdicts.iter().all(|line| line.ends_with("fully validated"));
