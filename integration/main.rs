@@ -6,6 +6,7 @@ mod support;
 
 mod clients;
 mod consul;
+mod host;
 mod import;
 mod kubernetes;
 mod limits;
@@ -21,6 +22,7 @@ fn main() -> std::process::ExitCode {
         operate::MODULES,
         consul::MODULES,
         kubernetes::MODULES,
+        host::MODULES,
         clients::MODULES,
         upstreams::MODULES,
         listeners::MODULES,

@@ -8,7 +8,7 @@ tests![dig_is_answered_while_knot_is_frozen, dig_and_kdig_are_answered_over_tls_
 
 fn dig_is_answered_while_knot_is_frozen() {
     let knot = Peer::knot("www 1 CNAME web\nweb 1 A 192.0.2.1");
-    let setup = Setup::forwarding_to(knot.listeners.dns);
+    let setup = Setup::forwarding_to(knot.listeners.dns).without_consul();
     let holdfast = setup.with("serve-stale-client-timeout = '2s'").start();
     let is_stale = |transport| {
         let shown = ask_with(tool("dig").args(["-r", transport]), holdfast.over(Transport::Udp));

@@ -88,7 +88,7 @@ fn a_bad_file_changes_nothing() {
 }
 
 fn keys_that_need_a_restart_are_named() {
-    let holdfast = Setup::new().start();
+    let holdfast = Setup::new().without_consul().start();
     edit(&holdfast, &format!("listen = '{}'\nthreads = 1\nlog-level = 'debug'", free_addr()));
     let notice = "Reloaded.\nA restart is needed to change listen, threads.\n";
     assert_eq!(holdfast.run("reload").success(), notice);

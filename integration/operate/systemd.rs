@@ -75,7 +75,7 @@ fn a_failed_start_announces_nothing() {
 }
 
 fn commands_find_the_socket_in_the_units_runtime_directory() {
-    let setup = Setup::new();
+    let setup = Setup::new().without_consul();
     let [mut start, mut reload] = [(); 2].map(|()| setup.command());
     let file = fs::read_to_string(setup.config_file()).unwrap();
     fs::write(setup.config_file(), file.replace("control-socket", "#")).unwrap();

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use tempfile::TempDir;
 use toml::{Table, Value};
 
-use super::{BINARY, Endpoint, Holdfast, Listeners, Process, TRUSTED, Transport};
+use super::{BINARY, Endpoint, Holdfast, Listeners, Namespace, Process, TRUSTED, Transport};
 use super::{free_addr, tool};
 
 /// It listens on every transport, and its folder holds the [`TRUSTED`] certificates.
@@ -64,6 +64,24 @@ impl Setup {
         zone.extend(table(keys));
         self.zones.retain(|other| other["name"] != zone["name"]);
         self.zones.push(zone);
+        self
+    }
+
+    /// Ends the warning that Consul's names go to the zone `.`.
+    pub fn without_consul(self) -> Self {
+        self.with("local-domains = 'consul'")
+    }
+
+    /// Adds a zone that `keys` give records or a file.
+    pub fn local_zone(mut self, name: &str, keys: &str) -> Self {
+        self.zones.push(table(&format!("name = '{name}'\n{keys}")));
+        self
+    }
+
+    /// Removes the zone `.`, which is safe only where the machine's nameservers are out of reach.
+    pub fn following_resolv_conf(mut self, namespace: &Namespace) -> Self {
+        namespace.empty("/run");
+        self.zones.retain(|zone| zone["name"].as_str() != Some("."));
         self
     }
 

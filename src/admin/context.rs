@@ -35,6 +35,9 @@ pub trait Process: Send + Sync {
     /// Fails with the reason if queries cannot reach the process, or it cannot answer them.
     fn check_health(&self) -> BoxFuture<'_, anyhow::Result<()>>;
 
+    /// Whether the zone `.` has upstreams that resolv.conf no longer lists.
+    fn keeps_nameservers(&self) -> bool;
+
     fn phase(&self) -> Phase;
 }
 

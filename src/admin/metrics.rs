@@ -7,7 +7,7 @@ use prometheus::proto::{self, MetricFamily, MetricType};
 use strum::VariantArray;
 
 use super::context::{Admin, Event};
-use super::status::upstreams;
+use super::status::{host_names, upstreams};
 use crate::answer::Zone;
 use crate::base::counters::{Distribution, Tally};
 
@@ -57,6 +57,13 @@ impl Admin {
         scope.gauge("uptime_seconds", "Time since start.", now.since(self.started).as_secs_f64());
         let help = "Queries dealt with outside any zone.";
         scope.tally("unresolved_queries_total", help, "reason", &resolver.unresolved);
+        let help = "1 while resolv.conf lists no usable nameserver, and the last ones are kept.";
+        scope.gauge("nameservers_kept", help, f64::from(self.process.keeps_nameservers()));
+        let local = &resolver.routes().local;
+        let records: usize = local.summaries().map(|source| source.records).sum();
+        scope.gauge("local_records", "Records of local data.", records as f64);
+        let help = "Warnings about local data, such as a hosts file that cannot be read.";
+        scope.gauge("local_problems", help, local.warnings().count() as f64);
         let help = "Addresses under a veto.";
         scope.gauge("vetoed_addresses", help, resolver.vetoes.list(now).len() as f64);
         let help = "UDP replies the kernel would not take.";
@@ -115,6 +122,9 @@ fn upstream(scope: &mut Scope<'_>, zone: &Zone) {
     scope.histogram("upstream_latency_seconds", help, stats.upstream_latency.read());
     let timeout = zone.refresher.context.load().client_timeout();
     scope.gauge("client_timeout_seconds", "The client timeout in force.", timeout.as_secs_f64());
+    let failing = host_names(zone).iter().filter(|host| host.error.is_some()).count();
+    let help = "Host names of upstreams and watches whose last lookup failed.";
+    scope.gauge("failing_host_names", help, failing as f64);
     for server in upstreams(zone) {
         let mut scope = scope.with("upstream", &server.address);
         let help = "0 while the upstream answers nothing at all.";

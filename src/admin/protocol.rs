@@ -88,6 +88,16 @@ pub struct Status {
     pub local: Vec<LocalStatus>,
 }
 
+/// The host name of an upstream or a watch.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct HostNameStatus {
+    pub name: String,
+    /// The last good ones.
+    pub addresses: Vec<IpAddr>,
+    /// Why the latest lookup gave none.
+    pub error: Option<String>,
+}
+
 /// One source of local data.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct LocalStatus {
@@ -106,6 +116,11 @@ pub struct ZoneStatus {
     pub name: String,
     pub discovery: bool,
     pub upstreams: Vec<UpstreamStatus>,
+    /// The upstreams are the last that resolv.conf listed, and it now lists none that will do.
+    #[serde(default)]
+    pub upstreams_kept: bool,
+    #[serde(default)]
+    pub host_names: Vec<HostNameStatus>,
     pub client_timeout_ms: f64,
     pub fresh_entries: u64,
     pub stale_entries: u64,
@@ -209,6 +224,8 @@ pub struct LinkReport {
     /// Null if no zone serves the name.
     pub zone: Option<String>,
     pub upstreams: Vec<UpstreamStatus>,
+    #[serde(default)]
+    pub host_names: Vec<HostNameStatus>,
     pub entry: Option<EntryReport>,
     pub last_failure: Option<FailureReport>,
     pub watch: Option<WatchSummary>,

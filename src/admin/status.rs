@@ -1,17 +1,18 @@
 //! Builds the reply to `holdfast status`: the upstreams, entries and watches of each zone.
 
+use std::collections::BTreeMap;
 use std::convert::Infallible;
 use std::net::SocketAddr;
 use std::time::Duration;
 
 use super::context::Admin;
 use super::protocol::{
-    LocalStatus, OldestStale, Status, UpstreamStatus, WatchStatus, WatchSummary, ZoneStatus,
-    millis, seconds,
+    HostNameStatus, LocalStatus, OldestStale, Status, UpstreamStatus, WatchStatus, WatchSummary,
+    ZoneStatus, millis, seconds,
 };
 use crate::answer::{Outcome, Zone};
 use crate::cache::Freshness;
-use crate::config::zone_name;
+use crate::config::{Found, zone_name};
 use crate::discovery::watch::WatchCount;
 use crate::local::Summary;
 use crate::wire::{Name, NameRef};
@@ -67,6 +68,8 @@ impl Admin {
             name: zone.label(),
             discovery: policy.discovery,
             upstreams: upstreams(zone),
+            upstreams_kept: zone.config().name.is_root() && self.process.keeps_nameservers(),
+            host_names: host_names(zone),
             client_timeout_ms: millis(zone.refresher.context.load().client_timeout()),
             fresh_entries,
             stale_entries,
@@ -115,6 +118,15 @@ pub fn upstreams(zone: &Zone) -> Vec<UpstreamStatus> {
         error: server.last_error().as_deref().map(str::to_owned),
     });
     servers.collect()
+}
+
+/// Each name once, in alphabetical order.
+pub fn host_names(zone: &Zone) -> Vec<HostNameStatus> {
+    let config = zone.config();
+    let found =
+        BTreeMap::from_iter(config.host_names().map(|host| (host.to_string(), host.found())));
+    let status = |(name, Found { addresses, error })| HostNameStatus { name, addresses, error };
+    found.into_iter().map(status).collect()
 }
 
 /// A zone's name as the configuration spells it.

@@ -42,14 +42,15 @@ impl Resolver {
         self.routes.load_full()
     }
 
-    /// Puts the zones of `config` in force, or changes nothing. A zone that stays keeps its
-    /// entries. This can take as long as copying the cache; queries go on meanwhile.
+    /// Like [`Self::configure_with`], and loads the local data first.
+    #[cfg(any(test, fuzzing))]
     pub fn configure(&self, config: &Config, network: &dyn Dial) -> Result<(), config::Error> {
         let local = LocalData::load(config, &self.routes().local)?;
         self.configure_with(config, Arc::new(local), network)
     }
 
-    /// Like [`Self::configure`], with local data that has been loaded already.
+    /// Puts the zones of `config` in force, or changes nothing. A zone that stays keeps its
+    /// entries. This can take as long as copying the cache; queries go on meanwhile.
     pub fn configure_with(
         &self,
         config: &Config,

@@ -126,7 +126,13 @@ impl<'a> Chain<'a> {
     ) -> Option<Link<'a>> {
         if let Some(local) = routes.local.lookup(name, self.question.qtype) {
             let (ttl, state) = (local.entry.ttl, LinkState::Fresh { prefetch: false });
-            return Some(Link { zone: None, entry: local.entry, ttl, state, rotate: true });
+            return Some(Link {
+                zone: None,
+                entry: local.entry,
+                ttl,
+                state,
+                rotate: routes.local.rotate,
+            });
         }
         let routed = routes.zone_for(name, self.question.qtype);
         self.end = routed.map_or(End::Unrouted, End::Missing);

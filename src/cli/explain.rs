@@ -45,6 +45,7 @@ impl Show for LinkReport {
             self.zone.as_deref().unwrap_or("none")
         )?;
         self.upstreams.iter().try_for_each(|upstream| upstream.show(out))?;
+        self.host_names.iter().try_for_each(|host| host.show(out))?;
         match &self.entry {
             Some(entry) => {
                 let source =

@@ -6,7 +6,7 @@ use bytesize::ByteSize;
 
 use super::client::{Client, Format, Show, counted, span};
 use crate::admin::protocol::{
-    LocalStatus, Request, Status, UpstreamStatus, WatchSummary, ZoneStatus,
+    HostNameStatus, LocalStatus, Request, Status, UpstreamStatus, WatchSummary, ZoneStatus,
 };
 use crate::config::keys;
 
@@ -44,6 +44,10 @@ impl Show for ZoneStatus {
     fn show(&self, out: &mut dyn Write) -> io::Result<()> {
         writeln!(out, "\nzone {}{}", self.name, if self.discovery { " (discovery)" } else { "" })?;
         self.upstreams.iter().try_for_each(|upstream| upstream.show(out))?;
+        if self.upstreams_kept {
+            writeln!(out, "                  kept: resolv.conf now lists no other nameserver")?;
+        }
+        self.host_names.iter().try_for_each(|host| host.show(out))?;
         writeln!(out, "  client timeout  {:.0} ms", self.client_timeout_ms)?;
         let (used, capacity) = (ByteSize(self.bytes), ByteSize(self.capacity_bytes));
         writeln!(
@@ -73,6 +77,21 @@ impl Show for ZoneStatus {
         }
         self.watch.iter().try_for_each(|watch| watch.show(out))?;
         self.dead_members.iter().try_for_each(|member| writeln!(out, "  dead member     {member}"))
+    }
+}
+
+impl Show for HostNameStatus {
+    fn show(&self, out: &mut dyn Write) -> io::Result<()> {
+        let addresses = Vec::from_iter(self.addresses.iter().map(ToString::to_string)).join(", ");
+        let state = match (&self.error, addresses.is_empty()) {
+            (None, true) => "is being looked up".to_owned(),
+            (None, false) => format!("is {addresses}"),
+            (Some(error), true) => format!("cannot be looked up: {error}"),
+            (Some(error), false) => {
+                format!("was {addresses}, and cannot be looked up now: {error}")
+            }
+        };
+        writeln!(out, "  host name       {} {state}", self.name)
     }
 }
 

@@ -3,7 +3,6 @@
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV6};
 
 use ipnet::{IpNet, Ipv4Net};
-use rustls::pki_types::ServerName;
 
 use super::error::expected;
 use super::host::Host;
@@ -20,12 +19,16 @@ const USUAL_PORTS: [u16; 4] = [HTTPS_PORT, CONSUL_DNS_PORT, CONSUL_HTTP_PORT, CO
 pub fn socket(text: &str, default_port: Option<u16>, host: &Host) -> Result<SocketAddr, String> {
     let (address, port) = split_port(text)?;
     let port = match port {
-        Some(port) => port.parse().map_err(|_| expected("a port up to 65535", port)),
+        Some(port) => self::port(port),
         None => default_port.ok_or_else(|| expected("an address with a port", text)),
     };
     let mut socket = scoped(address, host)?;
     socket.set_port(port?);
     Ok(socket)
+}
+
+pub fn port(text: &str) -> Result<u16, String> {
+    text.parse().map_err(|_| expected("a port up to 65535", text))
 }
 
 /// Reads an address without brackets or port. A v4-mapped address becomes the IPv4 one.
@@ -60,21 +63,11 @@ fn ip(text: &str) -> Result<IpAddr, String> {
     if text.eq_ignore_ascii_case("localhost") {
         return Ok(Ipv4Addr::LOCALHOST.into());
     }
-    let ip: IpAddr = text.parse().map_err(|_| {
-        let reason = expected("an IP address", text);
-        if text.contains(char::is_alphabetic) && ServerName::try_from(text).is_ok() {
-            format!(
-                "{reason}; the host's own resolver cannot look up host names \
-                 (a certificate's name goes after the address, as ADDR#NAME)"
-            )
-        } else {
-            reason
-        }
-    })?;
+    let ip: IpAddr = text.parse().map_err(|_| expected("an IP address", text))?;
     Ok(ip.to_canonical())
 }
 
-fn split_port(text: &str) -> Result<(&str, Option<&str>), String> {
+pub fn split_port(text: &str) -> Result<(&str, Option<&str>), String> {
     if let Some((address, port)) = text.rsplit_once('@') {
         return Ok((address.trim_matches(['[', ']']), Some(port)));
     }

@@ -13,7 +13,7 @@ use super::host::Host;
 use super::keys::{self, SERVER_KEYS};
 use super::local::Local;
 use super::roots::RootCache;
-use super::settings::{Config, LogFormat, Server, Wanted, Zone};
+use super::settings::{Config, LogFormat, Server, Wanted};
 use super::table::Table;
 use super::{nameservers, value, warnings, zones};
 
@@ -31,21 +31,27 @@ pub const LOOPBACK: [IpNet; 2] = [
 
 /// The settings that `source` stands for. `listen`, unless empty, replaces its `listen`.
 pub fn config(source: &Source<'_>, listen: &[SocketAddr]) -> Result<Config, Error> {
+    let (mut config, host) = (without_nameservers(source, listen)?, source.host);
+    let is_own = |addr| config.server.listeners().any(|own| host.reaches(addr, own));
+    let nameservers = nameservers::choose(&config, host, is_own, &[]);
+    config.add_default_zone(&nameservers.in_use);
+    config.warnings.extend(nameservers.warnings);
+    Ok(config)
+}
+
+/// The same, but the implied zone `.` is not yet among the zones.
+pub fn without_nameservers(source: &Source<'_>, listen: &[SocketAddr]) -> Result<Config, Error> {
     let host = source.host;
     let toml = source.parse()?;
     let top = Table::top(source, &toml)?;
     let tables = top.zones()?;
     let server = server(&top, listen, host)?;
     let default_zone = zones::default_zone(&top)?;
-    let mut config =
-        Config { server, zones: Vec::new(), local_zones: Vec::new(), warnings: Vec::new() };
+    let mut config = Config::without_zones(server);
     zones::add(&mut config, &tables, &top, host)?;
-    if !config.zone_names().any(Name::is_root) {
-        let upstreams = nameservers::usable(&config.server, host, &mut config.warnings);
-        if !upstreams.is_empty() {
-            config.zones.push(Zone { upstreams, ..default_zone });
-        }
-    }
+    let has_root = config.zone_names().any(Name::is_root);
+    config.rotates_local = default_zone.policy.rotate;
+    config.default_zone = (!has_root).then_some(default_zone);
     let roots = RootCache::default();
     config.zones.iter_mut().for_each(|zone| zone.tls.roots = roots.clone());
     config.warnings.extend(warnings::about(&config));

@@ -46,9 +46,9 @@ impl Host {
         Self {
             cores: thread::available_parallelism().map_or(1, usize::from),
             interfaces: interfaces.map(Interface::from).collect(),
-            resolv_conf: text::read(Path::new(RESOLV_CONF)),
-            resolved_upstreams: text::read(Path::new(RESOLVED_UPSTREAMS)),
-            read: text::read,
+            resolv_conf: text::read_system_file(Path::new(RESOLV_CONF)),
+            resolved_upstreams: text::read_system_file(Path::new(RESOLVED_UPSTREAMS)),
+            read: text::read_system_file,
             runtime_folder: runtime_folder(),
         }
     }

@@ -16,7 +16,7 @@ use super::settings::{ClientTimeout, LogFormat, Policy, Probe, Server, Wanted, Z
 use super::settings::{UnknownInOutage, UpstreamOrder};
 use super::shared_cache::SharedCache;
 use super::units::{self, show_duration, show_size};
-use super::upstream::{self, MAX_UPSTREAMS, Upstream};
+use super::upstream::{self, MAX_UPSTREAMS, Written};
 use super::value::{self, MAX_ITEMS, Value};
 use super::watch::{self, WATCH_TOKEN_FILE};
 use super::{lines, zone_name};
@@ -150,8 +150,8 @@ pub static SERVER_KEYS: &[Key<Server>] = &[
 #[rustfmt::skip]
 pub static ZONE_KEYS: &[Key<Zone>] = &[
     Key::new(UPSTREAMS,
-        |z, v| set(&mut z.upstreams, upstreams(v)?),
-        |z| strings(&z.upstreams)),
+        upstreams,
+        |z| strings(&z.written_upstreams).or_else(|| strings(&z.upstreams))),
     Key::new(UPSTREAM_ORDER,
         |z, v| set(&mut z.upstream_order, v.choice(UPSTREAM_ORDERS)?),
         |z| chosen(UPSTREAM_ORDERS, &z.upstream_order)),
@@ -341,12 +341,13 @@ fn set<T>(field: &mut T, value: T) -> Result<(), String> {
     Ok(())
 }
 
-fn upstreams(value: Value<'_>) -> Result<Vec<Upstream>, String> {
-    let upstreams = value.list(|item| upstream::parse(&item.text()?, item.source.host))?;
-    match upstreams.len() {
-        ..=MAX_UPSTREAMS => not_empty(upstreams),
-        count => Err(format!("expected at most {MAX_UPSTREAMS} upstreams, found {count}")),
+fn upstreams(zone: &mut Zone, value: Value<'_>) -> Result<(), String> {
+    let written = value.list(|item| upstream::parse_written(&item.text()?, item.source.host))?;
+    if written.len() > MAX_UPSTREAMS {
+        return Err(format!("expected at most {MAX_UPSTREAMS} upstreams, found {}", written.len()));
     }
+    zone.upstreams = written.iter().filter_map(Written::with_address).collect();
+    set(&mut zone.written_upstreams, not_empty(written)?)
 }
 
 fn local_domains(value: Value<'_>) -> Result<Vec<Name>, String> {

@@ -12,12 +12,13 @@ mod host;
 pub mod keys;
 mod lines;
 mod local;
-mod nameservers;
+pub mod nameservers;
 pub mod print;
 mod roots;
 mod settings;
 mod shared_cache;
 mod table;
+mod target;
 #[cfg(test)]
 pub mod tests;
 pub mod text;
@@ -40,6 +41,7 @@ pub use error::Error;
 pub use host::Host;
 pub use local::{Line, LocalZone};
 pub use settings::*;
+pub use target::{Found, HostName, Target, is_one_server};
 pub use units::parse_duration;
 pub use upstream::{MAX_UPSTREAMS, Protocol, Upstream};
 pub use watch::{ApiServer, Registry, Watch};
@@ -49,6 +51,14 @@ pub use watch::{ApiServer, Registry, Watch};
 /// `listen`, unless empty, replaces the file's `listen`. Certificates and tokens are not opened.
 pub fn load(path: Option<&Path>, listen: &[SocketAddr]) -> Result<Config, Error> {
     assemble::config(&Source::open(path, &Host::detect())?, listen)
+}
+
+/// Like [`load`], for the daemon, which adds the implied zone `.` itself as resolv.conf changes.
+pub fn load_without_nameservers(
+    path: Option<&Path>,
+    listen: &[SocketAddr],
+) -> Result<Config, Error> {
+    assemble::without_nameservers(&Source::open(path, &Host::detect())?, listen)
 }
 
 /// Reads `text` as on a host with one core and no nameservers. Touches no file.

@@ -1,6 +1,6 @@
 //! The effective settings, with every default filled in.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -10,7 +10,9 @@ use ipnet::IpNet;
 use super::local::{Local, LocalZone};
 use super::roots::RootCache;
 use super::shared_cache::SharedCache;
-use super::upstream::{Protocol, Upstream};
+use super::target::{HostName, HostNameUse};
+use super::upstream::{MAX_UPSTREAMS, Protocol, Upstream, Written};
+use super::value::without_repeats;
 use super::watch::Watch;
 
 /// A checked configuration.
@@ -20,11 +22,42 @@ pub struct Config {
     /// Every zone that is forwarded, the implied `consul` and `.` included.
     pub zones: Vec<Zone>,
     pub local_zones: Vec<LocalZone>,
+    /// The implied zone `.` without its upstreams, unless the file has a zone `.` of its own.
+    pub default_zone: Option<Zone>,
+    /// The top level's `rotate`, which applies to local data.
+    pub rotates_local: bool,
+    pub host_name_uses: Vec<HostNameUse>,
     /// What start-up and `holdfast check` should say about settings that are valid but surprising.
     pub warnings: Vec<String>,
 }
 
 impl Config {
+    pub fn without_zones(server: Server) -> Self {
+        let (zones, local_zones, host_name_uses, warnings) = Default::default();
+        Self {
+            server,
+            zones,
+            local_zones,
+            default_zone: None,
+            rotates_local: true,
+            host_name_uses,
+            warnings,
+        }
+    }
+
+    /// Adds the implied zone `.`, if the file leaves room for one and there are `nameservers`.
+    pub fn add_default_zone(&mut self, nameservers: &[SocketAddr]) {
+        if let Some(zone) = self.default_zone.clone().filter(|_| !nameservers.is_empty()) {
+            let plain = |&addr| Upstream { addr, protocol: Protocol::Udp };
+            self.zones.push(Zone { upstreams: nameservers.iter().map(plain).collect(), ..zone });
+        }
+    }
+
+    /// Every use of a host name. A name that is used twice comes twice.
+    pub fn host_names(&self) -> impl Iterator<Item = &HostName> {
+        self.zones.iter().flat_map(Zone::host_names)
+    }
+
     /// The names of all zones, forwarded or local.
     pub fn zone_names(&self) -> impl Iterator<Item = &Name> {
         let local = self.local_zones.iter().map(|zone| &zone.name);
@@ -100,8 +133,11 @@ pub enum LogFormat {
 pub struct Zone {
     /// Lower case and fully qualified.
     pub name: Name,
-    /// At least one and at most `MAX_UPSTREAMS`, without repeats.
+    /// At most `MAX_UPSTREAMS`, without repeats. There are none while the zone has only host names
+    /// that have not been looked up.
     pub upstreams: Vec<Upstream>,
+    /// The `upstreams` key, host names included. The implied zone `.` has none.
+    pub written_upstreams: Vec<Written>,
     pub upstream_order: UpstreamOrder,
     /// A name that always exists. Without one, the wipe guard tries those of Consul and Kubernetes.
     pub sentinel: Option<Name>,
@@ -113,11 +149,46 @@ pub struct Zone {
 }
 
 impl Zone {
+    /// The host names of its upstreams and its watch.
+    pub fn host_names(&self) -> impl Iterator<Item = &HostName> {
+        self.upstream_names()
+    }
+
+    pub fn upstream_names(&self) -> impl Iterator<Item = &HostName> {
+        self.written_upstreams.iter().filter_map(|written| written.target.host_name())
+    }
+
+    /// Makes an upstream of each usable one of a host name's `addresses`, where that name stands in
+    /// the list. The names share the room that the written addresses leave.
+    pub fn add_named_upstreams<'a>(
+        &mut self,
+        addresses: impl Fn(&HostName) -> &'a [IpAddr],
+        is_usable: impl Fn(SocketAddr) -> bool,
+    ) {
+        let names = self.upstream_names().count();
+        let room = MAX_UPSTREAMS + names - self.written_upstreams.len();
+        let Some(share) = room.checked_div(names) else { return };
+        let upstreams = self.written_upstreams.iter().flat_map(|Written { target, protocol }| {
+            let at_port = |&ip| SocketAddr::new(ip, target.port());
+            let addrs = match target.host_name() {
+                Some(host) => {
+                    addresses(host).iter().map(at_port).filter(|&addr| is_usable(addr)).collect()
+                }
+                None => target.addresses(),
+            };
+            addrs.into_iter().take(share).map(|addr| Upstream { addr, protocol: protocol.clone() })
+        });
+        self.upstreams = without_repeats(upstreams.collect());
+    }
+
     /// Whether an upstream or the watch is encrypted.
     pub fn uses_tls(&self) -> bool {
-        let plain =
-            |upstream: &Upstream| matches!(upstream.protocol, Protocol::Udp | Protocol::Tcp);
-        !self.upstreams.iter().all(plain) || self.watch.as_ref().is_some_and(Watch::uses_tls)
+        self.has_encrypted_upstreams() || self.watch.as_ref().is_some_and(Watch::uses_tls)
+    }
+
+    pub fn has_encrypted_upstreams(&self) -> bool {
+        let plain = |upstream: &Written| matches!(upstream.protocol, Protocol::Udp | Protocol::Tcp);
+        !self.written_upstreams.iter().all(plain)
     }
 }
 

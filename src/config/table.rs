@@ -7,7 +7,7 @@ use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
 use super::document::Source;
-use super::error::{Error, excerpt};
+use super::error::{Error, Location, excerpt};
 use super::keys::{Key, Scope, Spec, ZONE};
 use super::value::{Value, spelling};
 
@@ -73,6 +73,11 @@ impl<'a> Table<'a> {
     /// Sets the part of `target` that `key` stands for, if it is given.
     pub fn apply<T>(&self, key: &Key<T>, target: &mut T) -> Result<(), Error> {
         self.read(key.spec.name, |value| (key.read)(target, value)).map(drop)
+    }
+
+    /// The line of `key` or, if it is not given, the table's.
+    pub fn location(&self, key: &str) -> Location {
+        self.source.location(self.setting(key).map(|setting| setting.offset).or(self.offset))
     }
 
     /// An error at the line of `key` or, if it is not given, at the table's.

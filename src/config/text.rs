@@ -2,7 +2,7 @@
 
 use std::fs::File;
 use std::io::{self, Read};
-use std::os::unix::fs::OpenOptionsExt;
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::Path;
 
 pub const MAX_FILE_BYTES: usize = 1 << 20;
@@ -17,11 +17,16 @@ pub fn read(path: &Path) -> io::Result<String> {
     Ok(text)
 }
 
-/// The text of a hosts file or a zone file, whose reader judges each line. It must be a regular
-/// file, because a pipe or a device could block the thread that follows all the files.
+/// The text of a file in the form of resolv.conf.
+pub fn read_system_file(path: &Path) -> io::Result<String> {
+    read_data(path, MAX_FILE_BYTES)
+}
+
+/// The text of a file whose reader judges each line. It must be a regular file, because a pipe or
+/// a device could block the thread that follows all the files. /dev/null counts as an empty one.
 pub fn read_data(path: &Path, max_bytes: usize) -> io::Result<String> {
     let file = File::options().read(true).custom_flags(libc::O_NONBLOCK).open(path)?;
-    if !file.metadata()?.is_file() {
+    if !file.metadata()?.is_file() && file.metadata()?.rdev() != libc::makedev(1, 3) {
         return Err(io::Error::other("it is not a regular file"));
     }
     read_up_to(file, max_bytes)

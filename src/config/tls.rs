@@ -11,7 +11,7 @@ use rustls::{ClientConfig, RootCertStore, ServerConfig};
 
 use super::error::Error;
 use super::keys::{TLS_CA, TLS_CERT, TLS_CLIENT_CERT, TLS_CLIENT_KEY, TLS_KEY};
-use super::settings::{Identity, ZoneTls};
+use super::settings::{Config, Identity, ZoneTls};
 use super::text;
 
 /// For a zone's encrypted upstreams and its watch.
@@ -27,6 +27,13 @@ pub fn client(tls: &ZoneTls) -> Result<ClientConfig, Error> {
     };
     let certified = certified(identity, TLS_CLIENT_CERT, TLS_CLIENT_KEY)?;
     Ok(builder.with_client_cert_resolver(certified))
+}
+
+/// Reads the files of each zone with an encrypted upstream. An upstream with a host name has no
+/// channel until it has an address, and by then it would be too late to reject the configuration.
+pub fn check_upstreams(config: &Config) -> Result<(), Error> {
+    let mut zones = config.zones.iter().filter(|zone| zone.has_encrypted_upstreams());
+    zones.try_for_each(|zone| client(&zone.tls).map(drop))
 }
 
 /// For the encrypted listeners, which add their own ALPN.

@@ -6,6 +6,7 @@ use std::net::SocketAddr;
 use super::address::{DNS_PORT, HTTPS_PORT, TLS_PORT};
 use super::error::expected;
 use super::host::Host;
+use super::target::Target;
 use super::url::Url;
 
 const DOH_PATH: &str = "/dns-query";
@@ -32,20 +33,32 @@ pub enum Protocol {
     },
 }
 
+/// An item as it is written. One with a host name stands for an [`Upstream`] at each address.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Written {
+    pub target: Target,
+    pub protocol: Protocol,
+}
+
+/// Reads an upstream that must have an address.
 pub fn parse(text: &str, host: &Host) -> Result<Upstream, String> {
+    parse_written(text, host)?.with_address().ok_or_else(|| expected("an IP address", text))
+}
+
+pub fn parse_written(text: &str, host: &Host) -> Result<Written, String> {
     let url = Url::split(text);
     let default_port = match url.scheme.as_str() {
         "tls" => TLS_PORT,
         "https" => HTTPS_PORT,
         _ => DNS_PORT,
     };
-    let addr = url.destination(default_port, host)?;
+    let target = url.target(default_port, host)?;
     let protocol = match (url.scheme.as_str(), url.path) {
         ("" | "udp", None) => url.plain("tls").map(|()| Protocol::Udp)?,
         ("tcp", None) => url.plain("tls").map(|()| Protocol::Tcp)?,
-        ("tls", None) => Protocol::Tls { name: url.tls_name(addr)? },
+        ("tls", None) => Protocol::Tls { name: url.tls_name(target.clone())? },
         ("https", path) => Protocol::Https {
-            name: url.tls_name(addr)?,
+            name: url.tls_name(target.clone())?,
             path: path.map_or_else(|| Ok(DOH_PATH.to_owned()), doh_path)?,
         },
         _ => {
@@ -54,13 +67,27 @@ pub fn parse(text: &str, host: &Host) -> Result<Upstream, String> {
             return Err(expected(forms, text));
         }
     };
-    Ok(Upstream { addr, protocol })
+    Ok(Written { target, protocol })
+}
+
+impl Written {
+    /// The upstream, unless it has a host name.
+    pub fn with_address(&self) -> Option<Upstream> {
+        let Target::Address(addr) = self.target else { return None };
+        Some(Upstream { addr, protocol: self.protocol.clone() })
+    }
 }
 
 /// The canonical spelling. State files compare it, so a change here discards saved entries.
 impl fmt::Display for Upstream {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let addr = self.addr;
+        Written { target: self.addr.into(), protocol: self.protocol.clone() }.fmt(f)
+    }
+}
+
+impl fmt::Display for Written {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let addr = &self.target;
         match &self.protocol {
             Protocol::Udp => write!(f, "{addr}"),
             Protocol::Tcp => write!(f, "tcp://{addr}"),

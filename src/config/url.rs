@@ -4,9 +4,10 @@ use std::net::SocketAddr;
 
 use rustls::pki_types::ServerName;
 
-use super::address::{socket, split_off};
+use super::address::split_off;
 use super::error::expected;
 use super::host::Host;
+use super::target::Target;
 
 /// `[SCHEME://]AUTHORITY[/PATH][#NAME]`. URL crates refuse scopes and `ADDR@PORT`.
 pub struct Url<'a> {
@@ -29,12 +30,16 @@ impl<'a> Url<'a> {
         }
     }
 
+    pub fn target(&self, default_port: u16, host: &Host) -> Result<Target, String> {
+        Target::parse(self.authority, default_port, host)
+    }
+
+    /// The same, where a host name cannot be used.
     pub fn destination(&self, default_port: u16, host: &Host) -> Result<SocketAddr, String> {
-        let addr = socket(self.authority, Some(default_port), host)?;
-        if addr.port() == 0 || addr.ip().is_unspecified() || addr.ip().is_multicast() {
-            return Err(expected("one server's address and port", self.authority));
+        match self.target(default_port, host)? {
+            Target::Address(addr) => Ok(addr),
+            Target::Named { host, .. } => Err(expected("an IP address", &host.to_string())),
         }
-        Ok(addr)
     }
 
     /// Rejects a `#NAME` on an unencrypted scheme, where no certificate would be checked.
@@ -50,12 +55,13 @@ impl<'a> Url<'a> {
         }
     }
 
-    /// What the certificate must be for: `#NAME`, or else the address as it was written.
-    pub fn tls_name(&self, addr: SocketAddr) -> Result<String, String> {
-        let name = match self.name {
-            Some(name) => name.trim_end_matches('.').to_lowercase(),
-            None if self.authority.to_lowercase().starts_with("localhost") => "localhost".into(),
-            None => addr.ip().to_string(),
+    /// What the certificate must be for: `#NAME`, or else the host as it was written.
+    pub fn tls_name(&self, target: impl Into<Target>) -> Result<String, String> {
+        let name = match (self.name, target.into()) {
+            (Some(name), _) => name.trim_end_matches('.').to_lowercase(),
+            (None, Target::Named { host, .. }) => host.to_string(),
+            _ if self.authority.to_lowercase().starts_with("localhost") => "localhost".into(),
+            (None, Target::Address(addr)) => addr.ip().to_string(),
         };
         match ServerName::try_from(name.as_str()) {
             Ok(_) => Ok(name),

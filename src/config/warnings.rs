@@ -1,13 +1,9 @@
 //! Settings that are valid, but unlikely to do what their author hoped.
 
 use std::net::{IpAddr, SocketAddr};
-use std::path::Path;
 use std::time::Duration;
 
-use hickory_proto::rr::Name;
-
 use super::address::CONSUL_DNS_PORT;
-use super::host::RESOLV_CONF;
 use super::settings::{Config, Probe, Server, Zone, ZoneTls};
 use super::units::show_duration;
 use super::watch::Watch;
@@ -31,23 +27,20 @@ pub fn about(config: &Config) -> Vec<String> {
                 .to_owned(),
         );
     }
-    if !config.zone_names().chain(&server.local.domains).any(Name::is_root) {
-        let file = server.resolv_file.as_deref().unwrap_or(Path::new(RESOLV_CONF)).display();
-        warnings.push(format!(
-            "{file} has no nameserver other than this resolver, so names outside the \
-             zones get REFUSED; to answer them, add a [[zone]] with name = \".\""
-        ));
-    }
     warnings
 }
 
 /// The first `[[zone]]` in a file ends the implied `consul`, which is easy to overlook.
 fn consul_goes_to_default(config: &Config) -> bool {
-    let Some(default) = config.zones.iter().find(|zone| zone.name.is_root()) else {
+    let written = config.zones.iter().find(|zone| zone.name.is_root());
+    let Some(default) = written.or(config.default_zone.as_ref()) else {
         return false;
     };
     let default_is_consul = default.policy.discovery
-        || default.upstreams.iter().any(|upstream| upstream.addr.port() == CONSUL_DNS_PORT);
+        || default
+            .written_upstreams
+            .iter()
+            .any(|upstream| upstream.target.port() == CONSUL_DNS_PORT);
     let mut served = config.zone_names().chain(&config.server.local.domains);
     !default_is_consul && !served.any(zone_name::is_consul)
 }

@@ -11,9 +11,11 @@ use super::keys::{self, LOCAL_ZONE_KEYS, POLICY_KEYS, ZONE_KEYS};
 use super::local::LocalZone;
 use super::settings::{Config, Policy, Probe, Server, UpstreamOrder, Zone, ZoneTls};
 use super::table::Table;
+use super::target::HostNameUse;
 use super::zone_name;
 
 pub const MAX_ZONES: usize = 1024;
+const MAX_HOST_NAMES: usize = 256;
 
 /// What a file with no `[[zone]]` is taken to say.
 const IMPLIED_ZONES: &str = r#"
@@ -57,6 +59,7 @@ impl Zone {
         Self {
             name: Name::root(),
             upstreams: Vec::new(),
+            written_upstreams: Vec::new(),
             upstream_order: UpstreamOrder::Quickest,
             sentinel: None,
             tls: ZoneTls::default(),
@@ -74,7 +77,7 @@ fn add_tables(
     top: &Table<'_>,
     host: &Host,
 ) -> Result<(), Error> {
-    let mut seen = HashSet::new();
+    let (mut seen, mut host_names) = (HashSet::new(), HashSet::new());
     for table in tables {
         let names = names(table, &mut seen)?.into_iter();
         if table.has(keys::RECORDS) || table.has(keys::FILE) {
@@ -86,6 +89,17 @@ fn add_tables(
                 && !names.clone().any(|name| name.zone_of(sentinel))
             {
                 return Err(table.error(keys::SENTINEL, "expected a name within this zone"));
+            }
+            if zone.upstream_names().next().is_some() {
+                let location = table.location(keys::UPSTREAMS);
+                let uses =
+                    names.clone().map(|zone| HostNameUse { zone, location: location.clone() });
+                config.host_name_uses.extend(uses);
+            }
+            host_names.extend(zone.host_names().map(|host| host.name().clone()));
+            if host_names.len() > MAX_HOST_NAMES {
+                let reason = format!("expected at most {MAX_HOST_NAMES} host names in all zones");
+                return Err(table.error(keys::UPSTREAMS, reason));
             }
             config.zones.extend(names.map(|name| Zone { name, ..zone.clone() }));
         }
@@ -139,7 +153,7 @@ fn zone(table: &Table<'_>, top: &Table<'_>, server: &Server, host: &Host) -> Res
     for key in ZONE_KEYS {
         table.apply(key, &mut zone)?;
     }
-    if zone.upstreams.is_empty() {
+    if zone.written_upstreams.is_empty() {
         let reason = r#"a zone needs upstreams, such as ["127.0.0.1:8600"], or records or a file"#;
         return Err(table.error(keys::UPSTREAMS, reason));
     }

@@ -2,9 +2,11 @@
 //!
 //! `start` builds the other parts from the configuration, and `workers` answer the queries. The
 //! main thread, which runs this file, has the signals, commands, metrics, watches and probes. It
-//! goes on until a signal leads to `stop`, or another daemon takes over (`take_over`).
+//! goes on until a signal leads to `stop`, or another daemon takes over (`take_over`). Meanwhile
+//! `follow` keeps the zones in step with resolv.conf, the hosts files and host names.
 
 mod descriptors;
+mod follow;
 mod log;
 mod reload;
 mod running;
@@ -59,6 +61,7 @@ async fn run_to_exit(options: Options) -> anyhow::Result<()> {
     tasks.spawn(daemon.clone().reload_on(hangup));
     if let Some(state) = &daemon.state {
         tasks.spawn(state.clone().save_regularly());
+        tasks.spawn(state.clone().save_upstreams_on_change());
     }
     if let Some(deadline) = sd_notify::watchdog_enabled() {
         tokio::spawn(systemd::feed_watchdog(daemon.clone(), deadline));

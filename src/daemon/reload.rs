@@ -12,6 +12,7 @@ use crate::admin::protocol::Reloaded;
 use crate::config::{self, Config, Server};
 use crate::discovery::Discovery;
 use crate::listen::Access;
+use crate::local::LocalData;
 
 impl Daemon {
     /// Runs as a task of its own, so that a reload which hangs on a file cannot delay a stop.
@@ -45,14 +46,9 @@ impl Daemon {
     /// Removes every zone, which frees the cache and ends all watches, probes and refreshes.
     pub fn remove_zones(&self) -> anyhow::Result<()> {
         let running = self.started_with.lock();
-        let config = Config {
-            server: running.clone(),
-            zones: Vec::new(),
-            local_zones: Vec::new(),
-            warnings: Vec::new(),
-        };
+        let config = Config::without_zones(running.clone());
         let registries = Discovery::registries(&config)?;
-        self.resolver.configure(&config, &self.network)?;
+        self.follower.load(config, LocalData::default())?;
         self.discovery.configure(&self.resolver.routes(), registries, &self.probes);
         Ok(())
     }
@@ -60,21 +56,22 @@ impl Daemon {
     /// Everything that can fail comes before the first change.
     fn apply_file(&self) -> anyhow::Result<Reloaded> {
         let running = self.started_with.lock();
-        let mut config = config::load(self.options.config.as_deref(), &self.options.listen)?;
+        let mut config =
+            config::load_without_nameservers(self.options.config.as_deref(), &self.options.listen)?;
         // The encrypted listeners stay until a restart, even if the file no longer has them.
         config.server.identity = config.server.identity.or_else(|| running.identity.clone());
         let access = Access::new(&config.server)?;
         let registries = Discovery::registries(&config)?;
-        self.resolver.configure(&config, &self.network)?;
-        let after = self.resolver.routes();
+        config::tls::check_upstreams(&config)?;
+        let local = LocalData::load(&config, &self.resolver.routes().local)?;
+        let (server, mut warnings) = (config.server.clone(), config.warnings.clone());
+        warnings.extend(local.warnings().cloned());
+        warnings.extend(self.follower.load(config, local)?);
+        self.file_thread.wake();
         self.listening.access.store(Arc::new(access));
-        self.discovery.configure(&after, registries, &self.probes);
-        config.warnings.extend(after.local.warnings().cloned());
-        self.log.set_level(config.server.log_level);
-        Ok(Reloaded {
-            needs_restart: needs_restart(&running, &config.server),
-            warnings: config.warnings,
-        })
+        self.discovery.configure(&self.resolver.routes(), registries, &self.probes);
+        self.log.set_level(server.log_level);
+        Ok(Reloaded { needs_restart: needs_restart(&running, &server), warnings })
     }
 }
 

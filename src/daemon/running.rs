@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
+use super::follow::{FileThread, Follower};
 use super::{log::Log, state::StateFile, workers::Workers};
 use crate::admin::control::ControlSocket;
 use crate::admin::{Event, Phase};
@@ -14,7 +15,6 @@ use crate::base::counters::Tally;
 use crate::config;
 use crate::discovery::{Connect, Discovery};
 use crate::listen::{Endpoint, ListenState};
-use crate::upstream::Network;
 
 /// What the command line says.
 pub struct Options {
@@ -32,7 +32,8 @@ pub struct Daemon {
     pub required_addrs: Vec<SocketAddr>,
     pub resolver: Arc<Resolver>,
     pub discovery: Arc<Discovery>,
-    pub network: Network,
+    pub follower: Arc<Follower>,
+    pub file_thread: FileThread,
     pub probes: Arc<dyn Connect>,
     pub listening: Arc<ListenState>,
     pub workers: Workers,

@@ -9,6 +9,7 @@ use socket2::Socket;
 use tracing::{info, warn};
 
 use super::descriptors::Descriptors;
+use super::follow::{FileThread, Follower};
 use super::log::Log;
 use super::running::{Daemon, Options, Sockets};
 use super::state::StateFile;
@@ -19,18 +20,20 @@ use crate::admin::{Event, Phase, Process, protocol};
 use crate::answer::Resolver;
 use crate::base::clock::Clock;
 use crate::base::counters::Tally;
-use crate::config::{self, Config};
+use crate::config::{self};
 use crate::discovery::{Discovery, TcpConnect};
 use crate::listen::{self, Access, ListenState};
+use crate::local::LocalData;
 use crate::upstream::Network;
 
 /// When this returns, the workers are answering queries.
 pub fn start(options: Options) -> anyhow::Result<(Arc<Daemon>, Sockets)> {
-    let config = config::load(options.config.as_deref(), &options.listen)?;
-    let Config { server, warnings, .. } = &config;
+    let config = config::load_without_nameservers(options.config.as_deref(), &options.listen)?;
+    let server = &config.server.clone();
     let events = Arc::<Tally<Event>>::default();
     let log = Log::start(server, events.clone())?;
-    warnings.iter().for_each(|warning| warn!("{warning}"));
+    let local = LocalData::load(&config, &LocalData::default())?;
+    config.warnings.iter().chain(local.warnings()).for_each(|warning| warn!("{warning}"));
 
     let descriptors = Descriptors::claim();
     let resolver = Arc::new(Resolver::new(Clock::Boot));
@@ -38,16 +41,21 @@ pub fn start(options: Options) -> anyhow::Result<(Arc<Daemon>, Sockets)> {
     let listening =
         ListenState::new(resolver.clone(), Access::new(server)?, descriptors.connections);
     let registries = Discovery::registries(&config)?;
-    resolver.configure(&config, &network)?;
-    resolver.routes().local.warnings().for_each(|warning| warn!("{warning}"));
+    config::tls::check_upstreams(&config)?;
+    let follower = Follower::new(resolver.clone(), network, server)?;
 
     let mut predecessor =
         if options.take_over { Predecessor::ask(&server.control_socket.at)? } else { None };
     // The sockets come before the state file. Queries then queue while it loads, and a second
     // daemon fails here, before it can touch the file.
     let mut sockets = open_sockets(server, predecessor.as_mut())?;
-    let state = server.state_file.as_deref().map(|path| StateFile::open(path, &resolver, &events));
-    let state = state.transpose()?;
+    let open = |path| StateFile::open(path, &resolver, follower.last_good(), &events);
+    let state = server.state_file.as_deref().map(open).transpose()?;
+    // The upstreams come before the entries, which are loaded for the upstreams that gave them.
+    let last_good = predecessor.as_ref().and_then(Predecessor::last_good);
+    let last_good = last_good.or_else(|| state.as_ref()?.load_upstreams());
+    follower.resume(last_good.unwrap_or_default(), sockets.dns.iter().map(|each| each.addr));
+    follower.load(config, local)?.iter().for_each(|warning| warn!("{warning}"));
     match &predecessor {
         Some(predecessor) => predecessor.copy_to(&resolver)?,
         None => state.iter().for_each(|state| state.load()),
@@ -62,7 +70,8 @@ pub fn start(options: Options) -> anyhow::Result<(Arc<Daemon>, Sockets)> {
         probes: Arc::new(TcpConnect),
         workers: Workers::start(server.threads, &listening, &sockets.dns)?,
         resolver,
-        network,
+        file_thread: FileThread::start(follower.clone())?,
+        follower,
         listening,
         state,
         log,
@@ -128,6 +137,10 @@ impl Process for Daemon {
             anyhow::ensure!(self.workers.are_responsive().await, "a worker thread is stuck");
             Ok(())
         })
+    }
+
+    fn keeps_nameservers(&self) -> bool {
+        self.follower.keeps_nameservers()
     }
 
     fn phase(&self) -> Phase {

@@ -1,7 +1,10 @@
 //! The state file: loaded at start, and replaced whole every minute and at exit.
+//!
+//! The upstreams that were learned at run time are in a small file beside it, which is replaced as
+//! soon as they change.
 
 use std::fs::{self, File};
-use std::io;
+use std::io::{self, Write};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -9,13 +12,15 @@ use std::time::Duration;
 
 use anyhow::ensure;
 use parking_lot::Mutex;
-use tokio::sync::Notify;
+use tokio::sync::{Notify, watch};
 use tracing::{debug, info, warn};
 
+use super::follow::LastGood;
 use crate::admin::Event;
 use crate::answer::Resolver;
 use crate::base::counters::Tally;
 use crate::cache::state_file::{self, Stamp};
+use crate::config::text;
 
 const SAVE_INTERVAL: Duration = Duration::from_secs(60);
 /// The least time between two saves, however many flushes ask for one.
@@ -27,6 +32,7 @@ pub struct StateFile {
     /// Locked for the length of a save.
     saves: Mutex<Saves>,
     wanted: Notify,
+    last_good: watch::Receiver<LastGood>,
     events: Arc<Tally<Event>>,
 }
 
@@ -35,12 +41,15 @@ struct Saves {
     changes: Vec<u64>,
     /// Another daemon may be using the file, so this one must not touch it.
     suspended: bool,
+    /// What the file of upstreams has, if that is known.
+    upstreams: Option<LastGood>,
 }
 
 impl StateFile {
     pub fn open(
         path: &Path,
         resolver: &Arc<Resolver>,
+        last_good: watch::Receiver<LastGood>,
         events: &Arc<Tally<Event>>,
     ) -> anyhow::Result<Arc<Self>> {
         ensure!(
@@ -52,7 +61,8 @@ impl StateFile {
             // If the path is a symlink, its target is replaced and the symlink stays.
             path: path.canonicalize().unwrap_or_else(|_| path.to_owned()),
             resolver: resolver.clone(),
-            saves: Mutex::new(Saves { changes: Vec::new(), suspended: false }),
+            saves: Mutex::new(Saves { changes: Vec::new(), suspended: false, upstreams: None }),
+            last_good,
             wanted: Notify::new(),
             events: events.clone(),
         };
@@ -73,6 +83,30 @@ impl StateFile {
             }
             Err(state_file::Error::Io(error)) if error.kind() == io::ErrorKind::NotFound => {}
             Err(error) => self.set_aside(&error),
+        }
+    }
+
+    /// A file that cannot be used is ignored, and replaced by the next save.
+    pub fn load_upstreams(&self) -> Option<LastGood> {
+        let path = self.upstreams_file();
+        let text = text::read_system_file(&path);
+        match text.and_then(|text| Ok(serde_json::from_str(&text)?)) {
+            Ok(last_good) => return Some(last_good),
+            Err(error) if error.kind() == io::ErrorKind::NotFound => {}
+            Err(error) => warn!(file = %path.display(), %error, "cannot load the last upstreams"),
+        }
+        None
+    }
+
+    pub async fn save_upstreams_on_change(self: Arc<Self>) {
+        let mut last_good = self.last_good.clone();
+        loop {
+            last_good.mark_unchanged();
+            let state = self.clone();
+            let save = move || state.save_upstreams(&mut state.saves.lock());
+            tokio::task::spawn_blocking(save).await.ok();
+            tokio::time::sleep(SAVE_PAUSE).await;
+            last_good.changed().await.ok();
         }
     }
 
@@ -105,8 +139,9 @@ impl StateFile {
         if saves.suspended {
             return;
         }
+        self.save_upstreams(&mut saves);
         let changes = changes(&self.resolver);
-        match self.replace() {
+        match self.replace(&self.path, |file| self.resolver.save(file, self.stamp())) {
             Ok(entries) => {
                 saves.changes = changes;
                 self.events.count(Event::Saved);
@@ -120,13 +155,38 @@ impl StateFile {
         }
     }
 
-    fn replace(&self) -> io::Result<usize> {
+    /// There is no file while there is nothing to remember.
+    fn save_upstreams(&self, saves: &mut Saves) {
+        let (last_good, path) = (self.last_good.borrow().clone(), self.upstreams_file());
+        if saves.suspended || saves.upstreams.as_ref() == Some(&last_good) {
+            return;
+        }
+        if last_good == LastGood::default() {
+            fs::remove_file(&path).ok();
+        } else if let Err(error) =
+            self.replace(&path, |file| file.write_all(&serde_json::to_vec(&last_good)?))
+        {
+            fs::remove_file(self.temp_file()).ok();
+            return warn!(file = %path.display(), %error, "cannot save the last upstreams");
+        }
+        saves.upstreams = Some(last_good);
+    }
+
+    fn replace<T>(
+        &self,
+        path: &Path,
+        write: impl FnOnce(&mut File) -> io::Result<T>,
+    ) -> io::Result<T> {
         let mut file = self.new_temp_file()?;
-        let entries = self.resolver.save(&mut file, self.stamp())?;
+        let written = write(&mut file)?;
         file.sync_all()?;
-        fs::rename(self.temp_file(), &self.path)?;
+        fs::rename(self.temp_file(), path)?;
         File::open(self.folder())?.sync_all()?;
-        Ok(entries)
+        Ok(written)
+    }
+
+    fn upstreams_file(&self) -> PathBuf {
+        self.path.with_added_extension("upstreams")
     }
 
     fn new_temp_file(&self) -> io::Result<File> {

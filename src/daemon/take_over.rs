@@ -32,6 +32,7 @@ use tokio::task::spawn_blocking;
 use tokio_util::sync::CancellationToken;
 use tracing::{info, warn};
 
+use super::follow::LastGood;
 use super::running::{Daemon, Sockets};
 use crate::admin::protocol::{Line, ReplyWriter, Request};
 use crate::answer::Resolver;
@@ -51,6 +52,7 @@ struct Offer {
     network: Option<u64>,
     /// Each address, with the microseconds that its veto has left.
     vetoes: Vec<(IpAddr, i64)>,
+    last_good: Option<LastGood>,
 }
 
 /// The running daemon, as its successor sees it.
@@ -105,6 +107,10 @@ impl Predecessor {
             "it is in another network namespace"
         );
         Ok(Self { sockets: descriptors.map(Socket::from).collect(), cache, offer, stream })
+    }
+
+    pub fn last_good(&self) -> Option<LastGood> {
+        self.offer.last_good.clone()
     }
 
     /// Gives `resolver` the predecessor's entries and vetoes.
@@ -194,7 +200,8 @@ impl Daemon {
         }
         let vetoes = self.resolver.vetoes.list(now).into_iter();
         let vetoes = vetoes.map(|(address, until)| (address, until.0 - now.0)).collect();
-        ReplyWriter(successor).item(Offer { network: network_namespace(), vetoes })
+        let last_good = Some(self.follower.last_good().borrow().clone());
+        ReplyWriter(successor).item(Offer { network: network_namespace(), vetoes, last_good })
     }
 }
 

@@ -3,13 +3,13 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 
 use super::answer::{self, Answer, DEFAULT_TTL, Source};
 use super::hosts::Hosts;
 use super::record_sets::{RecordSet, RecordSets, select};
 use super::zone::LocalZone;
-use super::{localhost, zone_file};
+use super::{host_names, localhost, zone_file};
 use crate::cache::Kind;
 use crate::config::{Config, Error, keys};
 use crate::wire::{Name, NameRef, Type};
@@ -21,6 +21,8 @@ pub struct LocalData {
     configured: Arc<Configured>,
     /// False if nothing is configured, which spares each query the lookups.
     has_sources: bool,
+    /// Whether each reply starts at another record of a set.
+    pub rotate: bool,
 }
 
 /// The part that changes only on a reload.
@@ -69,16 +71,16 @@ impl LocalData {
         let has_sources = hosts.is_configured()
             || configured.overrides.records > 0
             || !configured.domains.is_empty();
-        Ok(Self { hosts, configured, has_sources })
+        let data = Self { hosts, configured, has_sources, rotate: config.rotates_local };
+        host_names::check(config, |name| data.forwarded_as(name))?;
+        Ok(data)
     }
 
-    /// The same data, with the hosts files as they are now.
-    #[allow(dead_code, reason = "nothing follows the files yet")]
-    pub fn with_hosts_reloaded(&self) -> Self {
-        Self { hosts: self.hosts.reload(), configured: self.configured.clone(), ..*self }
+    /// The same data with the hosts files as they are now, unless none of them has changed.
+    pub fn with_hosts_reloaded(&self) -> Option<Self> {
+        Some(Self { hosts: self.hosts.reload()?, configured: self.configured.clone(), ..*self })
     }
 
-    #[expect(dead_code, reason = "nothing follows the files yet")]
     pub fn hosts(&self) -> &Hosts {
         &self.hosts
     }
@@ -143,6 +145,16 @@ impl LocalData {
     /// What was skipped or is likely to be a mistake, in all sources.
     pub fn warnings(&self) -> impl Iterator<Item = &String> {
         self.summaries().flat_map(|summary| summary.problems)
+    }
+
+    /// The name that local aliases lead to from `name`, unless the whole chain is local.
+    fn forwarded_as(&self, mut name: Name) -> Option<Name> {
+        let mut seen = HashSet::default();
+        while let Some(answer) = self.lookup(name.view(), Type::A) {
+            name = answer.entry.target()?.owned();
+            seen.insert(name.clone()).then_some(())?;
+        }
+        Some(name)
     }
 
     /// The answer for a name that `local-records` or a hosts file lists.

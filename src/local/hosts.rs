@@ -63,13 +63,18 @@ impl Hosts {
         Self { configured: configured.to_vec(), files: files.collect() }
     }
 
-    /// The same files, as they are now.
-    pub fn reload(&self) -> Self {
-        Self::load(&self.configured, self)
+    /// The same files as they are now, unless none of them has changed.
+    pub(super) fn reload(&self) -> Option<Self> {
+        let new = Self::load(&self.configured, self);
+        let is_same = |(new, old): (&HostsFile, &HostsFile)| {
+            (&new.path, new.version) == (&old.path, old.version)
+        };
+        let is_unchanged =
+            new.files.len() == self.files.len() && new.files.iter().zip(&self.files).all(is_same);
+        (!is_unchanged).then_some(new)
     }
 
-    /// The files that would be loaded now. When this changes, it is time to [`Self::reload`].
-    #[expect(dead_code, reason = "nothing follows the files yet")]
+    /// The files that would be loaded now. When this changes, it is time to load them again.
     pub fn versions(&self) -> Vec<(PathBuf, FileVersion)> {
         list(&self.configured)
     }

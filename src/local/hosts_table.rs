@@ -44,14 +44,16 @@ pub struct Row {
 impl HostsTable {
     /// Reads `text`, and calls `skipped` with the number of each bad line and what is wrong.
     pub fn parse(text: &str, mut skipped: impl FnMut(u32, String)) -> Self {
-        let mut table = Self::default();
+        // Growing an index means hashing all its names again, which takes a third of the time.
+        let lines = text.lines().count().min(MAX_ROWS);
+        let [by_name, by_address, ancestors] = [(); 3].map(|()| HashTable::with_capacity(lines));
+        let mut table = Self { by_name, by_address, ancestors, ..Self::default() };
         for (line, number) in text.lines().zip(1..) {
             if let Err(reason) = table.add_line(line, number) {
                 skipped(number, reason);
             }
         }
-        table.names.shrink_to_fit();
-        table.rows.shrink_to_fit();
+        table.shrink_to_fit();
         table
     }
 
@@ -81,6 +83,16 @@ impl HostsTable {
         self.is_ancestor(name.bytes())
     }
 
+    /// Frees the room that was not needed. A block list, for one, has a single address.
+    fn shrink_to_fit(&mut self) {
+        let Self { names, rows, by_name, by_address, ancestors, hasher } = self;
+        names.shrink_to_fit();
+        rows.shrink_to_fit();
+        by_name.shrink_to_fit(|&row| hasher.hash_one(name_at(names, rows[row as usize].name)));
+        by_address.shrink_to_fit(|&row| hasher.hash_one(rows[row as usize].address));
+        ancestors.shrink_to_fit(|&start| hasher.hash_one(name_at(names, start)));
+    }
+
     fn add_line(&mut self, line: &str, number: u32) -> Result<(), String> {
         // Files that were joined with `cat` may have a byte-order mark at the start of any line.
         let line = line.trim_start_matches('\u{feff}');
@@ -103,8 +115,11 @@ impl HostsTable {
             return Err(format!("the file has more than {MAX_ROWS} names"));
         }
         let name = self.push_name(text);
-        let known = || self.rows_of(&self.names[name.clone()]);
-        let (is_repeat, count) = (known().any(|row| row.address == address), known().count());
+        let (mut is_repeat, mut count) = (false, 0);
+        for known in self.rows_of(&self.names[name.clone()]) {
+            is_repeat |= known.address == address;
+            count += 1;
+        }
         if is_repeat || count == MAX_ADDRESSES {
             self.names.truncate(name.start);
             let too_many = || format!("{text} has more than {MAX_ADDRESSES} addresses");
@@ -116,7 +131,7 @@ impl HostsTable {
         self.rows.push(Row { name: name.start as u32, line, address });
         let Self { names, rows, by_name, by_address, hasher, .. } = self;
         let name_hash = |&row: &u32| hasher.hash_one(name_at(names, rows[row as usize].name));
-        by_name.insert_unique(name_hash(&index), index, name_hash);
+        by_name.insert_unique(hasher.hash_one(&names[name.clone()]), index, name_hash);
         if is_new_address {
             let address_hash = |&row: &u32| hasher.hash_one(rows[row as usize].address);
             by_address.insert_unique(address_hash(&index), index, address_hash);
@@ -144,7 +159,7 @@ impl HostsTable {
                 return;
             }
             let hash = |&start: &u32| self.hasher.hash_one(name_at(&self.names, start));
-            self.ancestors.insert_unique(hash(&(start as u32)), start as u32, hash);
+            self.ancestors.insert_unique(self.hash(&self.names[start..end]), start as u32, hash);
         }
     }
 

@@ -7,6 +7,7 @@
 mod answer;
 mod data;
 mod file_version;
+mod host_names;
 mod hosts;
 mod hosts_table;
 pub mod localhost;
@@ -18,3 +19,4 @@ mod zone_file;
 
 pub use answer::LocalEntry;
 pub use data::{LocalData, Summary};
+pub use file_version::FileVersion;

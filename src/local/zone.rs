@@ -34,7 +34,13 @@ impl LocalZone {
         };
         records.iter().try_for_each(|record| check(record, &name))?;
         let warnings = records.iter().filter_map(|record| warning(record, &name));
-        let warnings = warnings.take(MAX_WARNINGS).collect();
+        let mut warnings: Vec<_> = warnings.take(MAX_WARNINGS).collect();
+        if let Some(file) = config.file.as_ref().filter(|_| records.is_empty()) {
+            warnings.push(format!(
+                "{} has no records, so every name in {name} is denied",
+                file.display()
+            ));
+        }
         if !records.iter().any(|record| matches!(record.data, RData::SOA(_))) {
             records.push(supplied_soa(&name, config));
         }

@@ -3,6 +3,7 @@
 use std::sync::{Arc, OnceLock};
 
 use arc_swap::{ArcSwap, ArcSwapOption};
+use futures_util::future::select_all;
 use parking_lot::Mutex;
 use tokio::sync::broadcast;
 use tracing::debug;
@@ -231,7 +232,7 @@ impl Refresher {
     }
 
     async fn run(self: Arc<Self>, refresh: Arc<Refresh>, cause: Cause, flushes: FlushGeneration) {
-        let (question, context) = (&refresh.question, self.context.load_full());
+        let (question, context) = (&refresh.question, self.context_with_upstreams().await);
         let fetch = Fetch { refresh: &refresh, store: &self.store, flushes, clock: &self.clock };
         let mut outcome = fetch.ask(&context, || self.last_failure(question).is_some()).await;
         // A reload may have changed the policy while upstream was being asked.
@@ -268,6 +269,24 @@ impl Refresher {
     fn recheck(self: &Arc<Self>, question: Question, now: Time) {
         if self.start(question.clone(), Cause::Recheck, now).is_err() {
             self.store.remove_if_contradicted(&question);
+        }
+    }
+
+    /// The context to ask upstream with. A zone that has only host names first waits for their
+    /// lookups, so that its first clients are not failed a moment before there is an address.
+    async fn context_with_upstreams(&self) -> Arc<ZoneContext> {
+        loop {
+            let context = self.context.load_full();
+            if !context.upstreams.servers().is_empty() {
+                return context;
+            }
+            let pending = context.config.upstream_names().filter(|host| host.is_pending());
+            let lookups = Vec::from_iter(pending.map(|host| Box::pin(host.first_lookup())));
+            if lookups.is_empty() {
+                // A lookup changes the context first, and only then stops being pending.
+                return self.context.load_full();
+            }
+            select_all(lookups).await;
         }
     }
 

@@ -106,9 +106,9 @@ impl Dialer {
     async fn dial(&self) -> Result<Session, Failure> {
         let stream = self.connector.connect().await?;
         Ok(match &self.protocol {
-            Protocol::Https { name, path } => {
-                Session::Https(Https::start(stream, name, self.connector.addr.port(), path).await?)
-            }
+            Protocol::Https { name, path } => Session::Https(
+                Https::start(stream, name, self.connector.target.port(), path).await?,
+            ),
             _ => Session::Pipeline(Pipeline::start(stream)),
         })
     }

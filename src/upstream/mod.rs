@@ -23,9 +23,9 @@ mod service_name;
 mod socket_budget;
 mod upstreams;
 
-pub use channel::Dial;
+pub use channel::{Channel, Dial};
 #[cfg(any(test, fuzzing))]
-pub use channel::{Channel, Timing, Transport};
+pub use channel::{Timing, Transport};
 pub use connector::Connector;
 pub use failure::{Failure, FailureKind};
 pub use network::Network;

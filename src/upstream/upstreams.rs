@@ -67,6 +67,9 @@ impl Upstreams {
         options: &RaceOptions,
         judge: impl Fn(&Response, usize) -> Result<Answer<T>, Failure>,
     ) -> Result<SmallVec<[(T, Time); 1]>, Failure> {
+        if self.servers.is_empty() {
+            return Err(Failure::Unreachable("its host name has no usable address".into()));
+        }
         let started = self.clock.now();
         let mut race = Race::new(&self.servers, options, started);
         let (mut sends, mut now) = (FuturesUnordered::new(), started);
@@ -110,11 +113,12 @@ impl Upstreams {
 
     /// Whether every server owes a reply and has sent none since. They need not be down yet.
     pub fn all_silent(&self) -> bool {
-        self.servers.iter().all(|server| server.health.is_silent())
+        !self.servers.is_empty() && self.servers.iter().all(|server| server.health.is_silent())
     }
 
+    /// False while there are none, since the lookup of a host name may be about to give some.
     pub fn all_down(&self, now: Time) -> bool {
-        self.servers.iter().all(|server| server.health.is_down(now))
+        !self.servers.is_empty() && self.servers.iter().all(|server| server.health.is_down(now))
     }
 
     /// When an upstream last came back from being down.

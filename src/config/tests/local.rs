@@ -73,3 +73,31 @@ fn a_resolv_file_replaces_the_systems() {
     let config = assemble::config(&Source::new("resolv-file = '7'", &host), &[]).unwrap();
     assert_eq!(routes(&config)[1], ".: 192.0.2.7:53");
 }
+
+#[test]
+fn a_host_name_is_also_the_certificates_name() {
+    let names = "['Agents.Example.:8600', 'tls://dns.example', 'https://localhost.example#other']";
+    let first = config(&format!("[[zone]]\nname = 'a'\nupstreams = {names}"));
+    let expected = [
+        "agents.example:8600",
+        "tls://dns.example:853#dns.example",
+        "https://localhost.example:443/dns-query#other",
+    ];
+    assert_eq!(strings(&first.zones[0].written_upstreams), expected);
+    assert_eq!(config(&first.to_string()).zones[0], first.zones[0]);
+}
+
+#[test]
+fn the_addresses_of_host_names_take_their_turn_in_the_list_and_share_its_room() {
+    let mut zone = config(&zone_named("a").replace("'192.0.2.1'", "['x', '10.0.0.1', 'tcp://y']"))
+        .zones
+        .remove(0);
+    let many = Vec::from_iter((0..20).map(|host| [10, 0, 0, host].into()));
+    zone.add_named_upstreams(|_| &many, |addr| addr.ip() != many[0]);
+    let upstreams = strings(&zone.upstreams);
+    assert_eq!(upstreams.len(), 14);
+    assert_eq!(
+        [&upstreams[0], &upstreams[6], &upstreams[7]],
+        ["10.0.0.1:53", "10.0.0.7:53", "tcp://10.0.0.1:53"]
+    );
+}

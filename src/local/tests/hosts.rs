@@ -92,9 +92,10 @@ fn a_folder_is_its_files_in_order_without_backups() {
 fn an_unreadable_file_keeps_its_names_and_a_removed_one_does_not() {
     let files = Files::hosts("192.0.2.1 a");
     let (path, first) = (files.0.path().join("hosts"), files.load());
+    assert!(first.with_hosts_reloaded().is_none());
     fs::remove_file(&path).unwrap();
     nix::unistd::mkfifo(&path, nix::sys::stat::Mode::S_IRWXU).unwrap();
-    let unreadable = first.with_hosts_reloaded();
+    let unreadable = first.with_hosts_reloaded().unwrap();
     assert_eq!(ask(&unreadable, "a A"), "192.0.2.1");
     assert_eq!(
         files.warnings(&unreadable),
@@ -102,7 +103,7 @@ fn an_unreadable_file_keeps_its_names_and_a_removed_one_does_not() {
     );
 
     fs::remove_file(&path).unwrap();
-    let removed = unreadable.with_hosts_reloaded();
+    let removed = unreadable.with_hosts_reloaded().unwrap();
     assert_eq!(ask(&removed, "a A"), "forwarded");
     assert!(files.warnings(&removed)[0].contains("does not exist"));
 }

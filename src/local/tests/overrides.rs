@@ -72,3 +72,29 @@ fn each_answer_names_its_source() {
         assert_eq!(files.relative(answer.source), source);
     }
 }
+
+#[test]
+fn an_upstreams_name_must_not_depend_on_itself() {
+    let zone = |name, upstream| format!("[[zone]]\nname = '{name}'\nupstreams = {upstream}\n");
+    let error = |config: &str| {
+        let files = Files::new(config);
+        files.write("hosts", "192.0.2.1 listed.a");
+        files.try_load().err().map(|error| files.relative(error))
+    };
+    let direct = error(&zone(".", "'tls://dns.example'")).unwrap();
+    assert!(direct.starts_with("holdfast.toml:3: upstreams: dns.example depends on itself"));
+    for circular in [
+        zone("a", "['192.0.2.1', 'dns.a']"),
+        zone("c", "'dns.a'") + &zone("a", "'dns.b'") + &zone("b", "'dns.a'"),
+        "local-records = 'dns.b CNAME dns.a'\n".to_owned() + &zone("a", "'dns.b'"),
+    ] {
+        assert!(error(&circular).is_some_and(|error| error.contains("depends on")), "{circular}");
+    }
+    for sound in [
+        zone("a", "'dns.b'") + &zone("b", "'dns.c'"),
+        zone("a", "'dns.b.a'") + &zone("b.a", "'192.0.2.1'"),
+        "hosts-file = 'hosts'\n".to_owned() + &zone("a", "'listed.a'"),
+    ] {
+        assert_eq!(error(&sound), None);
+    }
+}

@@ -139,4 +139,9 @@ fn likely_mistakes_are_pointed_out() {
         "zone:2: delegations are not followed; to forward sub.example. add a [[zone]] for it",
     ];
     assert_eq!(files.warnings(&files.load()), expected);
+    let empty = Files::zone("");
+    assert_eq!(
+        empty.warnings(&empty.load()),
+        ["zone has no records, so every name in example. is denied"]
+    );
 }
