@@ -9,6 +9,7 @@ tests![
     resolv_conf_is_followed_however_it_changes,
     following_resolv_conf_is_no_reload,
     the_last_nameservers_are_kept_when_only_holdfast_is_listed,
+    a_successor_gets_the_last_nameservers_without_a_state_file,
 ];
 
 const RESOLV_CONF: &str = "/etc/resolv.conf";
@@ -117,4 +118,18 @@ fn the_last_nameservers_are_kept_when_only_holdfast_is_listed() {
     holdfast.wait_for_log("nameservers have changed");
     resolves("d.test", 12);
     assert_eq!(holdfast.metric("nameservers_kept"), 0.0);
+}
+
+fn a_successor_gets_the_last_nameservers_without_a_state_file() {
+    let namespace = Namespace::enter();
+    let _server = nameserver(11);
+    fs::write(RESOLV_CONF, listing(11)).unwrap();
+    let setup = Setup::new().following_resolv_conf(&namespace);
+    let first = setup.start();
+    fs::write(RESOLV_CONF, "").unwrap();
+    let second = Process::spawn(setup.command().arg("--take-over"));
+    second.wait_for_log("the last upstreams are kept: 127.0.0.11");
+    first.wait_for_log("another daemon has taken over");
+    first.stop();
+    assert_eq!(Holdfast::adopt(&setup, second).ask("www.test", A).data(), ["192.0.2.11"]);
 }
