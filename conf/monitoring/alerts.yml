@@ -42,6 +42,20 @@ groups:
         annotations:
           summary: "Upstream {{ $labels.upstream }} of zone {{ $labels.zone }} answers nothing"
 
+      - alert: HoldfastRegistryDeniesEverything
+        expr: holdfast_guarded_domains > 0
+        for: 1m
+        labels: { severity: warning }
+        annotations:
+          summary: "The registry of zone {{ $labels.zone }} looks wiped or unreadable; holdfast status says why"
+
+      - alert: HoldfastReplicasDisagree
+        expr: holdfast_disputed_questions > 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "An upstream of zone {{ $labels.zone }} may be cut off from its cluster; holdfast status names it"
+
       - alert: HoldfastWatchBroken
         expr: holdfast_watches{state="broken"} > 0
         for: 10m

@@ -7,6 +7,7 @@ use crate::answer::{Explanation, Prediction, StaleReason, Zone};
 use crate::cache::{Entry, Freshness, Kind};
 use crate::config;
 use crate::local::LocalEntry;
+use crate::upstream::Failure;
 use crate::wire::{Name, NameRef, Question, Records, Role};
 
 pub fn report(zone: &Zone, config: &config::Zone, name: &Name, entry: &Entry) -> EntryReport {
@@ -82,6 +83,8 @@ impl Admin {
             let is_kept = |data: &[u8]| kept.members().any(|member| member.record.data == data);
             vetoed = texts(&entry.records.retain_members(|member| !is_kept(member.record.data)));
         }
+        let failures = steps.iter().filter_map(|step| step.last_failure.as_ref());
+        let answered = failures.map(|hold| hold.failure.clone()).find(Failure::is_answer);
         let links = steps.into_iter().map(|step| LinkReport {
             name: step.name.to_string(),
             zone: match &step.local {
@@ -99,11 +102,15 @@ impl Admin {
             last_failure: step.last_failure.map(|hold| FailureReport {
                 cause: hold.failure.to_string(),
                 ago: seconds(now.since(hold.failed)),
-                held_for: seconds(hold.until.since(now)),
+                held_for: if hold.failure.is_answer() {
+                    0.0
+                } else {
+                    seconds(hold.until.since(now))
+                },
             }),
             watch: step.zone.and_then(|zone| self.watch_summary(&zone, Some(&step.name))),
         });
-        let (outcome, description) = describe(prediction);
+        let (outcome, description) = describe(prediction, answered);
         Explained {
             name: question.name.to_string(),
             qtype: question.qtype.to_string(),
@@ -115,14 +122,19 @@ impl Admin {
     }
 }
 
-fn describe(prediction: Prediction) -> (&'static str, String) {
+/// `answered` is a link's last failure, if upstream gave an answer then that was not taken as new.
+fn describe(prediction: Prediction, answered: Option<Failure>) -> (&'static str, String) {
     match prediction {
         Prediction::Localhost => {
             ("localhost", "the loopback address, from the resolver itself".into())
         }
         Prediction::Refused(cause) => ("refused", format!("REFUSED: {cause}")),
         Prediction::Fresh => ("fresh", "a fresh answer at once".into()),
-        Prediction::Failure(cause) => ("servfail", format!("SERVFAIL at once: {cause}")),
+        Prediction::Failure { rcode, cause } => ("servfail", format!("{rcode} at once: {cause}")),
+        // Upstream answers in time here, so the client timeout is not what decides.
+        Prediction::Wait { fallback: true, .. } if let Some(failure) = answered => {
+            ("stale", format!("a stale answer unless upstream now answers otherwise: {failure}"))
+        }
         Prediction::Wait { at_most, fallback } => {
             let otherwise = if fallback { "the stale one" } else { "SERVFAIL" };
             (
@@ -140,6 +152,10 @@ fn describe(prediction: Prediction) -> (&'static str, String) {
                 StaleReason::Down => "every upstream is down",
                 StaleReason::Overloaded => "too many refreshes are under way",
                 StaleReason::Upstream => "upstream has nothing newer",
+                StaleReason::Slow => "the zone's refreshes all outlast the client timeout",
+                StaleReason::Doubted => "upstream's denial is doubted",
+                StaleReason::Disputed => "the replicas disagree",
+                StaleReason::NoLeader => "the registry has no leader",
                 StaleReason::NoWait => "the client timeout is 0",
             };
             ("stale", format!("a stale answer at once: {reason}"))

@@ -125,6 +125,15 @@ fn upstream(scope: &mut Scope<'_>, zone: &Zone) {
     let failing = host_names(zone).iter().filter(|host| host.error.is_some()).count();
     let help = "Host names of upstreams and watches whose last lookup failed.";
     scope.gauge("failing_host_names", help, failing as f64);
+    let now = zone.clock.now();
+    let help = "Parts of the zone, such as datacenters, whose denials are doubted.";
+    scope.gauge("guarded_domains", help, zone.refresher.guard.guarded(now).len() as f64);
+    let help = "Questions that the upstreams have answered differently in the last minute.";
+    scope.gauge(
+        "disputed_questions",
+        help,
+        zone.refresher.replicas.recent_disputes(now).len() as f64,
+    );
     for server in upstreams(zone) {
         let mut scope = scope.with("upstream", &server.address);
         let help = "0 while the upstream answers nothing at all.";

@@ -124,6 +124,9 @@ pub struct ZoneStatus {
     pub client_timeout_ms: f64,
     pub fresh_entries: u64,
     pub stale_entries: u64,
+    /// Those of the stale entries that clients are given now. The rest are only kept as fallbacks.
+    #[serde(default)]
+    pub served_stale_entries: u64,
     pub bytes: u64,
     pub capacity_bytes: u64,
     pub queries: u64,
@@ -137,6 +140,29 @@ pub struct ZoneStatus {
     pub watch: Option<WatchSummary>,
     /// Those that probes have found dead.
     pub dead_members: Vec<SocketAddr>,
+    /// The parts of the zone whose denials are doubted.
+    #[serde(default)]
+    pub guarded: Vec<GuardStatus>,
+    /// The questions that its upstreams have answered differently in the last minute.
+    #[serde(default)]
+    pub disputes: Vec<DisputeStatus>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct GuardStatus {
+    pub domain: String,
+    pub reason: String,
+    pub since_evidence: f64,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct DisputeStatus {
+    pub name: String,
+    #[serde(rename = "type")]
+    pub qtype: String,
+    /// Those that lost or, in a tie, those that repeat the cached answer.
+    pub upstreams: Vec<String>,
+    pub tie: bool,
 }
 
 #[derive(Debug, Serialize, Deserialize)]

@@ -7,8 +7,8 @@ use std::time::Duration;
 
 use super::context::Admin;
 use super::protocol::{
-    HostNameStatus, LocalStatus, OldestStale, Status, UpstreamStatus, WatchStatus, WatchSummary,
-    ZoneStatus, millis, seconds,
+    DisputeStatus, GuardStatus, HostNameStatus, LocalStatus, OldestStale, Status, UpstreamStatus,
+    WatchStatus, WatchSummary, ZoneStatus, millis, seconds,
 };
 use crate::answer::{Outcome, Zone};
 use crate::cache::Freshness;
@@ -39,6 +39,7 @@ impl Admin {
     fn zone_status(&self, zone: &Zone) -> ZoneStatus {
         let (policy, now) = (&zone.config().policy, zone.clock.now());
         let (mut fresh_entries, mut stale_entries, mut oldest_stale) = (0, 0, None::<OldestStale>);
+        let mut served_stale_entries = 0;
         let Ok(()) = zone.store.for_each::<Infallible>(|name, entries| {
             for entry in entries {
                 let age = match entry.freshness(policy, now) {
@@ -48,10 +49,12 @@ impl Admin {
                         continue;
                     }
                 };
+                let is_served = zone.refresher.is_serving_stale(name, entry, now);
                 stale_entries += 1;
+                served_stale_entries += u64::from(is_served);
                 if now < entry.last_asked.get() + RECENTLY
                     && oldest_stale.as_ref().is_none_or(|oldest| oldest.age < age)
-                    && zone.refresher.is_serving_stale(name, entry, now)
+                    && is_served
                 {
                     oldest_stale = Some(OldestStale {
                         name: name.to_string(),
@@ -73,6 +76,7 @@ impl Admin {
             client_timeout_ms: millis(zone.refresher.context.load().client_timeout()),
             fresh_entries,
             stale_entries,
+            served_stale_entries,
             bytes: zone.store.usage().bytes,
             capacity_bytes: zone.store.capacity(),
             queries,
@@ -82,6 +86,8 @@ impl Admin {
             oldest_stale,
             watch: self.watch_summary(zone, None),
             dead_members: self.dead_members(zone),
+            guarded: guarded(zone),
+            disputes: disputes(zone),
         }
     }
 
@@ -107,6 +113,28 @@ impl Admin {
     pub(super) fn dead_members(&self, zone: &Zone) -> Vec<SocketAddr> {
         self.discovery.prober(zone).into_iter().flat_map(|prober| prober.dead_members()).collect()
     }
+}
+
+fn guarded(zone: &Zone) -> Vec<GuardStatus> {
+    let now = zone.clock.now();
+    let guarded = zone.refresher.guard.guarded(now).into_iter().map(|guarded| GuardStatus {
+        domain: label(guarded.domain.view()),
+        reason: guarded.doubt.to_string(),
+        since_evidence: seconds(now.since(guarded.last_evidence)),
+    });
+    guarded.collect()
+}
+
+fn disputes(zone: &Zone) -> Vec<DisputeStatus> {
+    let mut disputes = zone.refresher.replicas.recent_disputes(zone.clock.now());
+    disputes.sort_by(|(a, _), (b, _)| a.cmp(b));
+    let disputes = disputes.into_iter().map(|(question, dispute)| DisputeStatus {
+        name: question.name.to_string(),
+        qtype: question.qtype.to_string(),
+        upstreams: dispute.dissenters.iter().map(ToString::to_string).collect(),
+        tie: !dispute.decided,
+    });
+    disputes.collect()
 }
 
 pub fn upstreams(zone: &Zone) -> Vec<UpstreamStatus> {

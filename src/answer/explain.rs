@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::lookup::stand_in;
 use super::resolver::Resolver;
 use super::stats::StaleReason;
 use super::verdict::{RefreshState, Verdict};
@@ -11,7 +12,7 @@ use super::zone::Zone;
 use crate::cache::EntryRef;
 use crate::local::{LocalEntry, localhost};
 use crate::refresh::Hold;
-use crate::wire::{Name, Question, Records};
+use crate::wire::{Name, Question, Rcode, Records};
 
 pub struct Explanation {
     pub steps: Vec<Step>,
@@ -41,7 +42,10 @@ pub enum Prediction {
         at_most: Duration,
         fallback: bool,
     },
-    Failure(String),
+    Failure {
+        rcode: Rcode,
+        cause: String,
+    },
 }
 
 impl Resolver {
@@ -89,11 +93,18 @@ impl Resolver {
             edited: whole.then(|| self.vetoes.apply(&chain, now)).flatten(),
             prediction: match verdict {
                 Verdict::Fresh => Prediction::Fresh,
-                Verdict::Stale(_, reason) => Prediction::Stale(reason),
+                Verdict::Stale(staleness) => Prediction::Stale(staleness.reason),
                 Verdict::Wait(until) => {
                     Prediction::Wait { at_most: until.since(now), fallback: whole }
                 }
-                Verdict::Fail(failure) => Prediction::Failure(failure.to_string()),
+                Verdict::Fail(failure) => {
+                    let zone = chain.first_zone().filter(|_| failure.is_outage());
+                    let stand_in = zone.and_then(|zone| stand_in(&chain, zone, now));
+                    Prediction::Failure {
+                        rcode: stand_in.unwrap_or(Rcode::SERVFAIL),
+                        cause: failure.to_string(),
+                    }
+                }
             },
         }
     }

@@ -5,12 +5,15 @@ use super::progress::Progress;
 use super::reply::{Age, Responder};
 use super::resolver::Resolver;
 use super::stats::{Outcome, StaleReason, Unresolved};
-use super::verdict::Verdict;
+use super::verdict::{Staleness, Verdict};
 use super::walk::{Chain, LinkState, QuestionRef};
+use super::zone::Zone;
 use crate::base::clock::Time;
+use crate::cache::{Freshness, Kind};
+use crate::config::UnknownInOutage;
 use crate::local::localhost;
 use crate::refresh::Cause;
-use crate::wire::NameBuf;
+use crate::wire::{NameBuf, Rcode};
 
 impl Resolver {
     /// Writes the reply, or starts what must be fetched and returns the latest time to look again.
@@ -51,15 +54,26 @@ impl Resolver {
             Verdict::Wait(until) => return Some(until),
             Verdict::Fresh if progress.has_waited() => Outcome::Miss,
             Verdict::Fresh => Outcome::Hit,
-            Verdict::Stale(index, reason) => {
+            Verdict::Stale(Staleness { index, reason, .. }) => {
                 count_stale(&chain, index, reason, now);
                 Outcome::Stale
             }
             Verdict::Fail(_) => Outcome::Failure,
         };
         match &verdict {
-            Verdict::Fail(failure) => responder.fail(failure),
-            _ => responder.answer(&chain, self.vetoes.apply(&chain, now).as_ref(), outcome),
+            Verdict::Fail(failure) => {
+                match stand_in(&chain, zone, now).filter(|_| failure.is_outage()) {
+                    Some(rcode) => responder.deny(rcode, &zone.name, failure),
+                    None => responder.fail(failure),
+                }
+            }
+            Verdict::Stale(Staleness { failure, .. }) => responder.answer(
+                &chain,
+                self.vetoes.apply(&chain, now).as_ref(),
+                outcome,
+                failure.as_ref(),
+            ),
+            _ => responder.answer(&chain, self.vetoes.apply(&chain, now).as_ref(), outcome, None),
         }
         zone.stats.outcomes.count(outcome);
         if progress.has_waited() {
@@ -82,7 +96,7 @@ impl Resolver {
         self.unresolved.count(if is_localhost { Unresolved::Localhost } else { Unresolved::Local });
         match chain.verdict_without_waiting(now) {
             Verdict::Fail(failure) => responder.fail(&failure),
-            _ => responder.answer(chain, None, Outcome::Hit),
+            _ => responder.answer(chain, None, Outcome::Hit, None),
         }
         None
     }
@@ -97,6 +111,19 @@ impl Resolver {
         responder.without_zone(reason);
         None
     }
+}
+
+/// The response code that `unknown-in-outage` puts in the place of SERVFAIL, if it applies.
+pub(super) fn stand_in(chain: &Chain<'_>, zone: &Zone, now: Time) -> Option<Rcode> {
+    let policy = &zone.config().policy;
+    if policy.unknown_in_outage == UnknownInOutage::Servfail || !chain.links.is_empty() {
+        return None;
+    }
+    // A stub that got NXDOMAIN for AAAA would throw away the address that it gets for A.
+    let exists = zone.store.entries_of(chain.question.name).any(|entry| {
+        entry.kind != Kind::NxDomain && entry.freshness(policy, now) != Freshness::Expired
+    });
+    Some(if exists { Rcode::NOERROR } else { Rcode::NXDOMAIN })
 }
 
 /// Marks each link as in use, and refreshes those that are near the end of their TTL.
@@ -116,6 +143,9 @@ fn count_stale(chain: &Chain<'_>, index: usize, reason: StaleReason, now: Time) 
     zone.stats.stale.count(reason);
     if let Age(Some(age)) = Age::of(chain) {
         zone.stats.stale_age.observe(age);
+    }
+    if reason == StaleReason::Timeout {
+        zone.refresher.report_late(&chain.question(index), now);
     }
     // With a client timeout of 0, stale answers are routine and no sign of trouble.
     if reason != StaleReason::NoWait {

@@ -14,8 +14,11 @@ use super::walk::{Chain, LinkState, QuestionRef};
 use crate::cache::Kind;
 use crate::local::localhost;
 use crate::refresh::MAX_ALIASES;
-use crate::upstream::ServiceName;
-use crate::wire::{ExtendedError, NameBuf, Query, Rcode, Records, Reply, TimedRecords};
+use crate::upstream::{Failure, ServiceName};
+use crate::wire::{
+    ExtendedError, Name, NameBuf, Query, Rcode, Records, RecordsBuilder, Reply, Role, TimedRecords,
+    Type,
+};
 
 /// What a transport knows of whoever is asking.
 #[derive(Debug, Clone, Copy)]
@@ -37,8 +40,14 @@ pub(super) struct Responder<'a> {
 
 impl Responder<'_> {
     /// Gives a whole chain. `edited` replaces the records of its last link, if members are left out.
-    pub fn answer(&mut self, chain: &Chain<'_>, edited: Option<&Records>, outcome: Outcome) {
-        let age = (outcome == Outcome::Stale).then(|| Age::of(chain));
+    pub fn answer(
+        &mut self,
+        chain: &Chain<'_>,
+        edited: Option<&Records>,
+        outcome: Outcome,
+        failure: Option<&Failure>,
+    ) {
+        let age = (outcome == Outcome::Stale).then(|| StaleText { age: Age::of(chain), failure });
         let mut links = SmallVec::<[_; MAX_ALIASES + 1]>::new();
         // AD promises that these are the records that upstream validated, and that they are current.
         let (mut kind, mut authentic) = (Kind::Data, age.is_none() && edited.is_none());
@@ -69,13 +78,18 @@ impl Responder<'_> {
     }
 
     pub fn fail(&mut self, failure: &ChainFailure) {
-        let code = match failure {
-            ChainFailure::Refresh(refresh) if refresh.held => ExtendedError::CACHED_ERROR,
-            ChainFailure::Refresh(refresh) => refresh.failure.code(),
-            ChainFailure::Unrouted | ChainFailure::TooLong => ExtendedError::OTHER,
-        };
-        let error = ExtendedError { code, text: failure };
-        self.write(&Reply::empty(Rcode::SERVFAIL, Some(error)), Outcome::Failure.into());
+        let reply = Reply::empty(Rcode::SERVFAIL, Some(extended_error(failure)));
+        self.write(&reply, Outcome::Failure.into());
+    }
+
+    /// Gives a negative answer in the place of a failure. Its SOA has TTL 0, so nobody caches it.
+    pub fn deny(&mut self, rcode: Rcode, zone: &Name, failure: &ChainFailure) {
+        let mut soa = RecordsBuilder::default();
+        // The root as both of its names, and zero for the serial and each timer.
+        soa.push(Role::Authority, zone.view(), Type::SOA, &[0; 22]);
+        let chain = &[TimedRecords { records: &soa.finish(), ttl: 0 }];
+        let reply = Reply { chain, ..Reply::empty(rcode, Some(extended_error(failure))) };
+        self.write(&reply, Outcome::Failure.into());
     }
 
     /// Replies to a query that no zone deals with.
@@ -144,11 +158,30 @@ impl Age {
     }
 }
 
-impl Display for Age {
+/// The text of a stale answer's Extended DNS Error.
+struct StaleText<'a> {
+    age: Age,
+    failure: Option<&'a Failure>,
+}
+
+impl Display for StaleText<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self.0 {
-            Some(age) => write!(f, "age {}s", age.as_secs()),
-            None => f.write_str("stale at upstream"),
+        match self.age {
+            Age(Some(age)) => write!(f, "age {}s", age.as_secs())?,
+            Age(None) => f.write_str("stale at upstream")?,
         }
+        // Upstream looks healthy in these cases, so whoever reads this needs the reason.
+        let failure = self.failure.filter(|failure| failure.is_answer());
+        failure.map_or(Ok(()), |failure| write!(f, "; {failure}"))
     }
+}
+
+fn extended_error(failure: &ChainFailure) -> ExtendedError<'_> {
+    let code = match failure {
+        ChainFailure::Refresh(refresh) if refresh.held => ExtendedError::CACHED_ERROR,
+        ChainFailure::Refresh(refresh) => refresh.failure.code(),
+        ChainFailure::Down => ExtendedError::NO_REACHABLE_AUTHORITY,
+        ChainFailure::Unrouted | ChainFailure::TooLong => ExtendedError::OTHER,
+    };
+    ExtendedError { code, text: failure }
 }

@@ -91,7 +91,7 @@ impl Resolver {
                     new.table.route_question(name.view(), entry.qtype) != Some(index)
                 });
             }
-            zone.start_keep_warm();
+            zone.start_background_work();
         }
         let removed = old.zones().iter().filter(|zone| new.zone_named(&zone.name).is_none());
         removed.for_each(|zone| zone.retire());
@@ -124,15 +124,20 @@ impl Resolver {
         stamp: state_file::Stamp,
     ) -> Result<state_file::Loaded, state_file::Error> {
         let routes = self.routes();
-        let loaded = routes.with_stores(|zones| {
-            state_file::read(
+        let loaded = routes.with_stores(|saved| {
+            saved.iter_mut().for_each(|zone| zone.guards.clear());
+            let loaded = state_file::read(
                 file,
-                zones,
+                saved,
                 |name, qtype| routes.table.route_question(name, qtype),
                 stamp,
-            )
+            );
+            for (zone, saved) in routes.zones().iter().zip(saved) {
+                zone.refresher.guard.restore(std::mem::take(&mut saved.guards));
+            }
+            loaded
         });
-        routes.zones().iter().for_each(|zone| zone.start_keep_warm());
+        routes.zones().iter().for_each(|zone| zone.start_background_work());
         loaded
     }
 }

@@ -43,7 +43,7 @@ impl Routes {
         let zones = zones.map(|(zone, config)| state_file::Zone {
             config,
             store: &zone.store,
-            guards: Vec::new(),
+            guards: zone.refresher.guard.save(),
         });
         run(&mut zones.collect::<Vec<_>>())
     }

@@ -57,6 +57,14 @@ pub enum StaleReason {
     Upstream,
     /// The client timeout is 0.
     NoWait,
+    /// The zone's recent refreshes have all outlasted the client timeout.
+    Slow,
+    /// Upstream denied the name, and is not believed.
+    Doubted,
+    /// The replicas disagree, and nothing decides between them.
+    Disputed,
+    /// The watch says that the registry has no leader.
+    NoLeader,
 }
 
 /// Why a query was dealt with outside any zone.

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::stats::StaleReason;
-use super::walk::{Chain, End, LinkState, QuestionRef};
+use super::walk::{Chain, End, Link, LinkState};
 use super::zone::Zone;
 use crate::base::clock::Time;
 use crate::refresh::{Cause, MAX_ALIASES, RefreshFailure};
@@ -18,11 +18,18 @@ const MIN_WAIT_FOR_OWN_TYPE: Duration = Duration::from_millis(500);
 
 pub enum Verdict {
     Fresh,
-    /// The chain is whole, and the link at this index is the first that is stale.
-    Stale(usize, StaleReason),
+    /// The chain is whole, and some link of it is stale.
+    Stale(Staleness),
     /// Look again when a refresh ends, or at this time.
     Wait(Time),
     Fail(ChainFailure),
+}
+
+/// Why the first stale link of a chain is served.
+pub struct Staleness {
+    pub index: usize,
+    pub reason: StaleReason,
+    pub failure: Option<Failure>,
 }
 
 /// Why there is no chain to give.
@@ -30,10 +37,25 @@ pub enum Verdict {
 pub enum ChainFailure {
     #[error("{}", .0.failure)]
     Refresh(RefreshFailure),
+    #[error("every upstream is down")]
+    Down,
     #[error("no zone serves the alias's target")]
     Unrouted,
     #[error("the aliases loop, or are more than {MAX_ALIASES}")]
     TooLong,
+}
+
+impl ChainFailure {
+    /// Whether upstream is the cause, and not this resolver or the data.
+    pub fn is_outage(&self) -> bool {
+        match self {
+            Self::Refresh(refresh) => {
+                !matches!(refresh.failure, Failure::Overloaded | Failure::Loop)
+            }
+            Self::Down => true,
+            Self::Unrouted | Self::TooLong => false,
+        }
+    }
 }
 
 /// How the refresh of a link stands.
@@ -57,86 +79,119 @@ impl Chain<'_> {
         let (mut stale, mut running, mut timeout) = (None, false, now);
         for (index, link) in self.links.iter().enumerate() {
             let Some(zone) = link.zone else { continue };
-            let reason = match link.state {
+            let (reason, failure) = match link.state {
                 LinkState::Fresh { .. } => continue,
-                LinkState::StaleAtUpstream => StaleReason::Upstream,
+                LinkState::StaleAtUpstream { no_leader: false } => (StaleReason::Upstream, None),
+                LinkState::StaleAtUpstream { no_leader: true } => {
+                    (StaleReason::NoLeader, Some(Failure::NoLeader))
+                }
                 LinkState::Stale { .. } => {
-                    let context = zone.refresher.context.load();
-                    let down = context.upstreams.all_down(now);
-                    let cause = if down { Cause::Outage } else { Cause::Stale };
-                    let state = refresh(zone, self.question(index), cause);
+                    let question = self.question(index);
+                    let is_own =
+                        (link.entry.qtype, link.entry.dnssec) == (question.qtype, question.dnssec);
+                    let outage = self.outage(zone, link, &question, now);
+                    let state =
+                        refresh(zone, question, outage.map_or(Cause::Stale, |_| Cause::Outage));
                     running |= matches!(state, RefreshState::Running(_));
-                    match state {
-                        _ if down => StaleReason::Down,
-                        RefreshState::Running(started) => {
-                            let mut wait = context.client_timeout();
-                            // Another type's alias or denial may well be wrong for this one. So it
-                            // is a fallback in an outage only, and not when upstream is just slow.
-                            if link.entry.qtype != self.question.qtype {
-                                wait = wait.max(MIN_WAIT_FOR_OWN_TYPE);
-                                if now >= started.min(arrived) + wait
-                                    && !context.upstreams.all_silent()
-                                {
-                                    wait = MAX_WAIT;
-                                }
-                            }
-                            timeout = timeout.max(started.min(arrived) + wait);
+                    match (outage, state) {
+                        (Some(outage), _) => (outage, None),
+                        (None, RefreshState::Running(started)) => {
+                            let began = started.min(arrived);
+                            let wait = self.wait_for(zone, link, now.since(began));
+                            timeout = timeout.max(began + wait);
                             // The reply to this link's own question will probably bring the links
                             // after it, so those are not asked for yet.
-                            let QuestionRef { qtype, dnssec, .. } = self.question;
-                            if (link.entry.qtype, link.entry.dnssec) != (qtype, dnssec)
-                                && now < timeout
-                            {
+                            if !is_own && now < timeout {
                                 return Verdict::Wait(timeout);
                             }
-                            if wait.is_zero() { StaleReason::NoWait } else { StaleReason::Timeout }
+                            (
+                                if wait.is_zero() {
+                                    StaleReason::NoWait
+                                } else {
+                                    StaleReason::Timeout
+                                },
+                                None,
+                            )
                         }
-                        RefreshState::Failed(RefreshFailure {
-                            failure: Failure::Overloaded,
-                            ..
-                        }) => StaleReason::Overloaded,
-                        RefreshState::Failed(_) | RefreshState::FinishedWithoutData => {
-                            StaleReason::Failure
+                        (None, RefreshState::Failed(RefreshFailure { failure, .. })) => {
+                            (reason_for(&failure), Some(failure))
                         }
+                        (None, RefreshState::FinishedWithoutData) => (StaleReason::Failure, None),
                     }
                 }
             };
-            stale = stale.or(Some((index, reason)));
+            stale = stale.or(Some(Staleness { index, reason, failure }));
         }
 
-        let last = self.links.last().and_then(|last| Some((last.zone?, self.links.len() - 1)));
-        let wanted = match self.end {
-            End::Whole if now < timeout => return Verdict::Wait(timeout),
-            End::Whole => {
-                return stale
-                    .map_or(Verdict::Fresh, |(index, reason)| Verdict::Stale(index, reason));
-            }
-            End::Missing(zone) => Some((zone, self.links.len())),
+        let (zone, index) = match (self.end, self.links.last().and_then(|last| last.zone)) {
+            (End::Whole | End::TooLong, _) if now < timeout => return Verdict::Wait(timeout),
+            (End::Whole, _) => return stale.map_or(Verdict::Fresh, Verdict::Stale),
+            (End::TooLong, _) => return Verdict::Fail(ChainFailure::TooLong),
+            (End::Missing(zone), _) => (zone, self.links.len()),
             // Only the upstream of the last alias can say more, in reply to that alias.
-            End::Unrouted => last,
-            End::TooLong => None,
+            (End::Unrouted, Some(zone)) => (zone, self.links.len() - 1),
+            (End::Unrouted, None) => return Verdict::Fail(ChainFailure::Unrouted),
         };
-        let failure =
-            match wanted.map(|(zone, index)| refresh(zone, self.question(index), Cause::Miss)) {
-                None if matches!(self.end, End::Unrouted) => ChainFailure::Unrouted,
-                None => ChainFailure::TooLong,
-                Some(RefreshState::FinishedWithoutData) => ChainFailure::Unrouted,
-                Some(RefreshState::Failed(failure)) => ChainFailure::Refresh(failure),
-                Some(RefreshState::Running(_)) => {
-                    running = true;
-                    ChainFailure::Refresh(Failure::Timeout.into())
-                }
-            };
+        let down = zone.refresher.context.load().upstreams.all_down(now);
+        let failure = match refresh(
+            zone,
+            self.question(index),
+            if down { Cause::Outage } else { Cause::Miss },
+        ) {
+            RefreshState::Failed(failure) if !down || failure.failure != Failure::Overloaded => {
+                ChainFailure::Refresh(failure)
+            }
+            RefreshState::FinishedWithoutData => ChainFailure::Unrouted,
+            _ if down => ChainFailure::Down,
+            _ => {
+                running = true;
+                ChainFailure::Refresh(Failure::Timeout.into())
+            }
+        };
         // Even a late refresh of an alias may yet lead somewhere that has an answer.
-        let until = match failure {
-            ChainFailure::TooLong => timeout,
-            _ => arrived + MAX_WAIT,
-        };
+        let until = if down { timeout } else { arrived + MAX_WAIT };
         if running && now < until { Verdict::Wait(until) } else { Verdict::Fail(failure) }
     }
 
     /// The verdict for a client that cannot wait. It is judged as if its refreshes had failed.
     pub fn verdict_without_waiting(&self, now: Time) -> Verdict {
         self.verdict(now, now, |_, _, _| RefreshState::Failed(Failure::Overloaded.into()))
+    }
+
+    /// Why there is no point in waiting for the refresh of a stale `link`, if there is none.
+    fn outage(
+        &self,
+        zone: &Zone,
+        link: &Link<'_>,
+        question: &Question,
+        now: Time,
+    ) -> Option<StaleReason> {
+        let context = zone.refresher.context.load();
+        if context.upstreams.all_down(now) {
+            return Some(StaleReason::Down);
+        }
+        (link.entry.qtype == question.qtype && zone.refresher.is_slow(&question.name, now))
+            .then_some(StaleReason::Slow)
+    }
+
+    /// How long the refresh of a stale `link` is waited for, of which `waited` has passed.
+    fn wait_for(&self, zone: &Zone, link: &Link<'_>, waited: Duration) -> Duration {
+        let context = zone.refresher.context.load();
+        if link.entry.qtype == self.question.qtype {
+            return context.client_timeout();
+        }
+        // Another type's alias or denial may well be wrong for this one. So it is a fallback in an
+        // outage only, and not while upstream is answering other queries.
+        let wait = context.client_timeout().max(MIN_WAIT_FOR_OWN_TYPE);
+        if waited < wait || context.upstreams.all_silent() { wait } else { MAX_WAIT }
+    }
+}
+
+fn reason_for(failure: &Failure) -> StaleReason {
+    match failure {
+        Failure::Overloaded => StaleReason::Overloaded,
+        Failure::Doubted(_) => StaleReason::Doubted,
+        Failure::Disputed => StaleReason::Disputed,
+        _ => StaleReason::Failure,
     }
 }

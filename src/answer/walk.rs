@@ -12,6 +12,7 @@ use super::zone::Zone;
 use crate::base::clock::Time;
 use crate::cache::{EntryRef, Freshness};
 use crate::refresh::{MAX_ALIASES, Refresh};
+use crate::upstream::Failure;
 use crate::wire::{Dnssec, NameBuf, NameRef, Question, Type};
 
 /// A question whose name is borrowed.
@@ -49,8 +50,10 @@ pub enum LinkState {
     Stale {
         age: Duration,
     },
-    /// Just received, and marked as stale by upstream.
-    StaleAtUpstream,
+    /// Just received, from an upstream that marked it as stale or from a registry with no leader.
+    StaleAtUpstream {
+        no_leader: bool,
+    },
 }
 
 /// Why the walk stopped.
@@ -156,13 +159,14 @@ impl<'a> Chain<'a> {
             (Some((entry, Freshness::Fresh { ttl, prefetch })), _) => {
                 (entry, ttl, LinkState::Fresh { prefetch })
             }
-            (_, Some((entry, false))) => (
+            (_, Some((entry, None))) => (
                 entry.clone(),
                 entry.remaining_ttl(policy, now),
                 LinkState::Fresh { prefetch: false },
             ),
-            (_, Some((entry, true))) => {
-                (entry.clone(), entry.stale_ttl(policy, Duration::MAX), LinkState::StaleAtUpstream)
+            (_, Some((entry, Some(why)))) => {
+                let state = LinkState::StaleAtUpstream { no_leader: *why == Failure::NoLeader };
+                (entry.clone(), entry.stale_ttl(policy, Duration::MAX), state)
             }
             (Some((entry, Freshness::Stale { ttl, age })), None) => {
                 (entry, ttl, LinkState::Stale { age })
@@ -173,15 +177,15 @@ impl<'a> Chain<'a> {
     }
 }
 
-/// The best that `finished` says of `name`, and whether upstream marked it as stale.
+/// The best that `finished` says of `name`, and why it is stale if it is.
 fn fetched_link<'r>(
     finished: &'r [Arc<Refresh>],
     name: NameRef<'_>,
-) -> Option<(&'r EntryRef, bool)> {
+) -> Option<(&'r EntryRef, Option<&'r Failure>)> {
     let replies = finished.iter().filter_map(|refresh| refresh.outcome.get()?.as_ref().ok());
     let links = replies.filter_map(|fetched| {
         let (_, entry) = fetched.links.iter().find(|(owner, _)| owner.view() == name)?;
-        Some((entry, fetched.stale))
+        Some((entry, fetched.stale.as_ref()))
     });
-    links.max_by_key(|(entry, stale)| (!stale, entry.requested()))
+    links.max_by_key(|(entry, stale)| (stale.is_none(), entry.requested()))
 }

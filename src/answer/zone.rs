@@ -91,9 +91,9 @@ impl Zone {
         self.store.discard();
     }
 
-    /// Keeps what is cached warm from now on, if the policy asks for that.
-    pub(super) fn start_keep_warm(&self) {
-        self.refresher.schedule_keep_warm();
+    /// Starts keeping entries warm and asking for the sentinel, if the policy calls for that.
+    pub(super) fn start_background_work(&self) {
+        self.refresher.prepare();
         let start = || AbortOnDropHandle::new(tokio::spawn(self.refresher.clone().run_keep_warm()));
         *self.keep_warm.lock() = (!self.config().policy.keep_warm.is_zero()).then(start);
     }

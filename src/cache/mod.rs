@@ -21,4 +21,4 @@ pub use flush::{FlushGeneration, Selector};
 pub use freshness::Freshness;
 pub use lease::Lease;
 pub use node::EntryRef;
-pub use store::Store;
+pub use store::{Put, Store};

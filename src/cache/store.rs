@@ -47,6 +47,8 @@ pub struct Put {
     pub stored: bool,
     /// The name's questions whose entries are contradicted, and so must be asked again.
     pub contradicted: Vec<Question>,
+    /// For an A entry, when the name's AAAA entry was last confirmed, and the reverse.
+    pub other_family: Option<Time>,
 }
 
 impl Store {
@@ -139,6 +141,9 @@ impl Store {
             let merged = merge(cached, entry, keep, policy, now);
             let contradicted = merged.entries.iter().filter(|entry| is_contradicted(entry));
             put.contradicted.extend(contradicted.map(|entry| entry.question(name)));
+            let others =
+                merged.entries.iter().filter(|it| Some(it.qtype) == entry.qtype.other_family());
+            put.other_family = others.map(Entry::confirmed).max();
             put.stored = merged.stored;
             merged.changed.then_some(merged.entries)
         });

@@ -6,7 +6,8 @@ use bytesize::ByteSize;
 
 use super::client::{Client, Format, Show, counted, span};
 use crate::admin::protocol::{
-    HostNameStatus, LocalStatus, Request, Status, UpstreamStatus, WatchSummary, ZoneStatus,
+    DisputeStatus, GuardStatus, HostNameStatus, LocalStatus, Request, Status, UpstreamStatus,
+    WatchSummary, ZoneStatus,
 };
 use crate::config::keys;
 
@@ -52,8 +53,10 @@ impl Show for ZoneStatus {
         let (used, capacity) = (ByteSize(self.bytes), ByteSize(self.capacity_bytes));
         writeln!(
             out,
-            "  entries         {} fresh, {} stale; {used} of {capacity}",
-            self.fresh_entries, self.stale_entries
+            "  entries         {} fresh, {} stale, {} kept as fallback; {used} of {capacity}",
+            self.fresh_entries,
+            self.served_stale_entries,
+            self.stale_entries.saturating_sub(self.served_stale_entries)
         )?;
         write!(out, "  queries         {}", self.queries)?;
         match self.hit_share {
@@ -74,6 +77,15 @@ impl Show for ZoneStatus {
                 oldest.qtype,
                 span(oldest.age)
             )?;
+        }
+        for GuardStatus { domain, reason, .. } in &self.guarded {
+            writeln!(out, "  wipe guard      denials in {domain} are doubted: {reason}")?;
+        }
+        for DisputeStatus { name, qtype, upstreams, tie } in &self.disputes {
+            let upstreams =
+                if upstreams.is_empty() { "the upstreams".into() } else { upstreams.join(", ") };
+            let result = if *tie { "a tie" } else { "outvoted" };
+            writeln!(out, "  disagreement    {upstreams} on {name} {qtype}: {result}")?;
         }
         self.watch.iter().try_for_each(|watch| watch.show(out))?;
         self.dead_members.iter().try_for_each(|member| writeln!(out, "  dead member     {member}"))

@@ -1,69 +1,74 @@
-//! The two steps of a refresh: ask upstream, then store what it said.
+//! The two steps of a refresh: get an answer that may be believed, then store it.
+
+use std::sync::Arc;
 
 use super::context::ZoneContext;
+use super::evidence::WatchEvidence;
 use super::in_flight::Refresh;
 use super::interpret::{Fetched, Interpreter};
+use super::replicas::{Replicas, Vote};
+use super::wipe_guard::{Denial, WipeGuard};
 use crate::base::clock::{Clock, Time};
-use crate::cache::{Entry, EntryRef, FlushGeneration, Freshness, Kind, Marks, Store};
-use crate::config::{self, Policy};
-use crate::upstream::{Answer, Failure, Grade, RaceOptions};
-use crate::wire::{Name, Question};
+use crate::cache::{Entry, EntryRef, FlushGeneration, Freshness, Kind, Marks, Put, Store};
+use crate::config::{self, Policy, UpstreamOrder};
+use crate::upstream::{Answer, Doubt, Failure, Grade, RaceOptions};
+use crate::wire::Name;
 
 pub struct Fetch<'a> {
     pub refresh: &'a Refresh,
+    /// As it was when the refresh began.
+    pub zone: &'a Arc<ZoneContext>,
     pub store: &'a Store,
     /// As it was when the refresh began, so that the reply cannot undo a later flush.
     pub flushes: FlushGeneration,
+    pub replicas: &'a Replicas,
+    pub guard: &'a Arc<WipeGuard>,
+    pub watch: Option<&'a dyn WatchEvidence>,
     pub clock: &'a Clock,
 }
 
 impl Fetch<'_> {
-    pub async fn ask(
-        &self,
-        zone: &ZoneContext,
-        has_failed: impl Fn() -> bool,
-    ) -> Result<Fetched, Failure> {
-        let (question, policy) = (&self.refresh.question, &zone.config.policy);
-        // After a failure UDP is tried again: TCP may be what failed, and the set may have shrunk.
-        let last = policy.discovery.then(|| self.store.get(question).filter(|_| !has_failed()));
-        let options = RaceOptions {
-            timeout: policy.upstream_timeout,
-            order: zone.config.upstream_order,
-            only: None,
-            grace: policy.replica_grace,
-            truncates_without_tc: policy.discovery,
-            expected_len: last.flatten().map_or(0, |last| last.records.wire_size()),
-        };
-        let answers = zone.upstreams.ask(question, &options, |response, source| {
-            let (requested, received) = (self.refresh.started, self.clock.now());
-            let fetched =
-                Interpreter { response, question, zone, source, requested, received }.read()?;
-            let deletes =
-                |(name, entry): &(Name, EntryRef)| self.would_delete(name, entry, policy, received);
-            let grade = match fetched.stale {
-                true => Grade::Stale,
-                false if response.truncated => Grade::Truncated,
-                false if fetched.links.iter().any(deletes) => Grade::Contested,
-                false => Grade::Good,
-            };
-            Ok(Answer { negative: fetched.is_negative(), value: fetched, grade })
-        });
-        let answers = answers.await?.into_iter().map(|(fetched, _)| fetched);
-        answers.min_by_key(Fetched::is_negative).ok_or(Failure::Timeout)
+    /// `has_failed` says whether the question's last refresh did.
+    pub async fn ask(&self, has_failed: impl Fn() -> bool) -> Result<Fetched, Failure> {
+        let (mut fetched, sent) = self.ask_upstreams(has_failed).await?;
+        if self.watch.is_some_and(|watch| watch.has_no_leader(&self.refresh.question.name)) {
+            fetched.stale = Some(Failure::NoLeader);
+        }
+        if !fetched.is_negative() || fetched.own < fetched.links.len() {
+            return Ok(fetched);
+        }
+        // Boxed, so that the many refreshes that need no check do not pay for its size.
+        let Some(doubt) = Box::pin(self.doubt(&fetched, sent)).await else { return Ok(fetched) };
+        fetched.own -= 1;
+        if fetched.own > 0 {
+            // The aliases are good. Their target is then asked for itself, and gets its fallback.
+            fetched.links.pop();
+            return Ok(fetched);
+        }
+        // A client with nothing to fall back on gets the denial, which is not stored.
+        let (question, policy) = (&self.refresh.question, &self.zone.config.policy);
+        let fallback = self.store.select(
+            question.name.view(),
+            question.qtype,
+            question.dnssec,
+            policy,
+            self.clock.now(),
+        );
+        if fallback.is_some() { Err(Failure::Doubted(doubt)) } else { Ok(fetched) }
     }
 
-    /// Stores the links of `fetched` that belong to the zone, and calls `stored` for each new entry.
-    /// Returns the questions whose entries are contradicted now.
+    /// Stores the links of `fetched` that belong to the zone, and calls `written` for each that is
+    /// new data. `config` is the one in force now.
     pub fn store(
         &self,
         fetched: &mut Fetched,
         config: &config::Zone,
         now: Time,
-        stored: impl Fn(&Name, &Entry),
-    ) -> Vec<Question> {
-        let (policy, mut contradicted) = (&config.policy, Vec::new());
+        mut written: impl FnMut(&Name, &Entry, Put),
+    ) {
+        let policy = &config.policy;
         for (name, entry) in &fetched.links[..fetched.own] {
-            if fetched.stale {
+            if fetched.stale.is_some() {
                 if let Some(entry) = self.in_our_window(name, entry, policy, now) {
                     self.store.put(name, &entry, true, self.flushes, policy, now);
                 }
@@ -71,11 +76,7 @@ impl Fetch<'_> {
             }
             // A watch can lease an entry whose TTL alone would not let us keep it.
             let keep = entry.freshness(policy, now) != Freshness::Expired || config.watch.is_some();
-            let put = self.store.put(name, entry, keep, self.flushes, policy, now);
-            if put.stored {
-                stored(name, entry);
-            }
-            contradicted.extend(put.contradicted);
+            written(name, entry, self.store.put(name, entry, keep, self.flushes, policy, now));
         }
         // Drop the links that were flushed while this refresh ran. Otherwise a client that joined
         // after the flush would still get them.
@@ -84,17 +85,98 @@ impl Fetch<'_> {
         if let Some(index) = fetched.links.iter().skip(1).position(flushed) {
             fetched.links.truncate(index + 1);
         }
-        contradicted
     }
 
-    /// Whether `entry` is a negative answer that would remove something that can still be served.
-    fn would_delete(&self, name: &Name, entry: &Entry, policy: &Policy, now: Time) -> bool {
-        let denied = |old: EntryRef| {
-            (entry.kind == Kind::NxDomain || old.kind == Kind::Alias || old.qtype == entry.qtype)
-                && !old.kind.is_negative()
-                && old.freshness(policy, now) != Freshness::Expired
+    async fn ask_upstreams(&self, has_failed: impl Fn() -> bool) -> Result<Vote, Failure> {
+        let (question, zone, policy) =
+            (&self.refresh.question, &**self.zone, &self.zone.config.policy);
+        let has_replicas = zone.config.upstreams.len() > 1
+            && zone.config.upstream_order == UpstreamOrder::Quickest
+            && !policy.replica_grace.is_zero();
+        let cached = policy.discovery.then(|| self.store.get(question)).flatten();
+        let compare = has_replicas
+            && self.replicas.wants_comparison(question, cached.as_deref(), self.refresh.started);
+        let options = RaceOptions {
+            timeout: policy.upstream_timeout,
+            order: zone.config.upstream_order,
+            only: None,
+            edns: true,
+            grace: policy.replica_grace,
+            truncates_without_tc: policy.discovery,
+            // After a failure UDP is tried again, since the set may have shrunk meanwhile.
+            expected_len: cached.filter(|_| !has_failed()).map_or(0, |it| it.records.wire_size()),
         };
-        entry.kind.is_negative() && self.store.entries_of(name.view()).any(denied)
+        let votes = zone.upstreams.ask(question, &options, |response, source| {
+            let (requested, received) = (self.refresh.started, self.clock.now());
+            let fetched =
+                Interpreter { response, question, zone, source, requested, received }.read()?;
+            let is_suspect =
+                || match self.watch.and_then(|it| it.agrees(&question.name, fetched.first())) {
+                    Some(agrees) => !agrees,
+                    None => self.deleted_data(&fetched, received).is_some(),
+                };
+            let grade = match fetched.stale {
+                Some(_) => Grade::Stale,
+                None if response.truncated => Grade::Truncated,
+                None if compare || has_replicas && is_suspect() => Grade::Contested,
+                None => Grade::Good,
+            };
+            Ok(Answer { negative: fetched.is_negative(), value: fetched, grade })
+        });
+        let mut votes = votes.await?;
+        if !compare && votes.len() == 1 {
+            return Ok(votes.swap_remove(0));
+        }
+        let cached = self.store.get(question);
+        self.replicas.decide(question, votes, cached.as_deref(), zone, self.watch, self.clock.now())
+    }
+
+    /// Why the negative answer that ends `fetched` is not to replace what is cached, if it is not.
+    async fn doubt(&self, fetched: &Fetched, sent: Time) -> Option<Doubt> {
+        let policy = &self.zone.config.policy;
+        if !policy.wipe_guard && policy.stale_over_negative.is_zero() {
+            return None;
+        }
+        let (name, negative) = fetched.links.last()?;
+        let confirmed = self.deleted_data(fetched, self.clock.now())?;
+        let is_denied = || self.store.entries_of(name.view()).any(|entry| entry.denied().is_some());
+        if policy.wipe_guard && negative.kind == Kind::NxDomain && !is_denied() {
+            let denial = Denial { name, upstream: negative.source.into(), sent, confirmed };
+            if let Some(doubt) = self.guard.doubt(denial, self.zone, self.watch).await {
+                return Some(doubt);
+            }
+        }
+        if policy.stale_over_negative.is_zero() {
+            return None;
+        }
+        // The mark ends each entry's window, so a later denial finds nothing to keep and is stored.
+        let denied = self
+            .store
+            .entries_of(name.view())
+            .filter(|old| denies(negative, old) && old.denied().is_none());
+        denied.for_each(|old| self.store.edit(name, &old, |old| old.set_denied(negative.received)));
+        Some(Doubt::OverNegative)
+    }
+
+    /// If `fetched` ends in a negative answer that would remove data which can still be served, the
+    /// time at which that data was last confirmed.
+    fn deleted_data(&self, fetched: &Fetched, now: Time) -> Option<Time> {
+        let (name, negative) = fetched.links.last().filter(|(_, last)| last.kind.is_negative())?;
+        let mut confirmed = None;
+        for old in self.store.entries_of(name.view()) {
+            if old.freshness(&self.zone.config.policy, now) == Freshness::Expired {
+                continue;
+            }
+            // Upstream said this before, beside the other types' data, so it is no news.
+            if (old.qtype, old.dnssec, old.kind) == (negative.qtype, negative.dnssec, negative.kind)
+            {
+                return None;
+            }
+            if !old.kind.is_negative() && denies(negative, &old) {
+                confirmed = confirmed.max(Some(old.confirmed()));
+            }
+        }
+        confirmed
     }
 
     /// Upstream's stale `entry` with the dates of the stale entry that it replaces, if there is one.
@@ -110,9 +192,16 @@ impl Fetch<'_> {
         matches!(old.freshness(policy, now), Freshness::Stale { .. }).then(|| Entry {
             received: old.confirmed(),
             lag: old.lag,
-            marks: Marks { fallback_only: true, ..Marks::default() },
             ttl: old.fresh_until(policy).since(old.confirmed()).as_secs() as u32,
+            marks: Marks { fallback_only: true, ..old.marks },
             ..entry.clone()
         })
     }
+}
+
+/// Whether the `negative` answer says that `old` is no longer true.
+fn denies(negative: &Entry, old: &Entry) -> bool {
+    negative.dnssec.is_believed_by(old.dnssec)
+        && old.kind != negative.kind
+        && (negative.kind == Kind::NxDomain || old.qtype == negative.qtype)
 }

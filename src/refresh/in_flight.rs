@@ -1,6 +1,7 @@
 //! The refreshes that are under way in a zone, and how many there may be.
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
 use foldhash::HashMap;
 use strum::{IntoStaticStr, VariantArray};
@@ -16,6 +17,8 @@ use crate::wire::Question;
 pub struct Refresh {
     pub question: Question,
     pub started: Time,
+    /// It has been counted as late.
+    pub(super) overran: AtomicBool,
     /// Set after the store has been updated, so a client that it wakes finds the new entries.
     pub outcome: SetOnce<Result<Fetched, Failure>>,
 }
@@ -29,7 +32,7 @@ pub enum Cause {
     /// A client asks for something that is stale.
     #[strum(serialize = "expiry")]
     Stale,
-    /// The same while every upstream is down, when no client waits for it.
+    /// The same while every upstream is down or slow, when no client waits for it.
     Outage,
     Prefetch,
     KeepWarm,
@@ -37,6 +40,8 @@ pub enum Cause {
     Discovery,
     /// A reply for another type of the name has contradicted its entry.
     Recheck,
+    /// A discovery zone has cached A for a name, and needs AAAA too, or the reverse.
+    OtherFamily,
 }
 
 impl Cause {
@@ -44,7 +49,7 @@ impl Cause {
     /// waits for gives way first, and a flood of new names leaves room for the known ones.
     pub(super) fn limit(self) -> usize {
         match self {
-            Self::Outage | Self::Prefetch | Self::KeepWarm => 256,
+            Self::Outage | Self::Prefetch | Self::KeepWarm | Self::OtherFamily => 256,
             Self::Discovery | Self::Recheck => 1024,
             Self::Miss => 1536,
             Self::Stale => 2048,
@@ -66,7 +71,12 @@ pub struct InFlight {
 
 impl InFlight {
     pub fn add(&mut self, question: Question, now: Time) -> Arc<Refresh> {
-        let refresh = Arc::new(Refresh { question, started: now, outcome: SetOnce::new() });
+        let refresh = Arc::new(Refresh {
+            question,
+            started: now,
+            overran: false.into(),
+            outcome: SetOnce::new(),
+        });
         self.joinable.insert(refresh.question.clone(), refresh.clone());
         self.count += 1;
         refresh

@@ -21,11 +21,16 @@ pub struct Fetched {
     /// How many of them are the zone's own. The rest are of names that no zone serves: they
     /// complete this one answer, and are not stored.
     pub own: usize,
-    /// Upstream marked it as stale.
-    pub stale: bool,
+    /// Why it is passed on marked as stale, if it is.
+    pub stale: Option<Failure>,
 }
 
 impl Fetched {
+    /// The link of the name that was asked. A reply that has none is a failure.
+    pub fn first(&self) -> &Entry {
+        &self.links[0].1
+    }
+
     /// Whether the chain ends in NXDOMAIN or an empty answer.
     pub fn is_negative(&self) -> bool {
         self.links.last().is_some_and(|(_, last)| last.kind.is_negative())
@@ -70,7 +75,7 @@ impl Interpreter<'_> {
         if links.last().is_some_and(|(_, last)| last.kind == Kind::Alias) {
             links.truncate(own);
         }
-        Ok(Fetched { links, own, stale: self.response.stale })
+        Ok(Fetched { links, own, stale: self.response.stale.then_some(Failure::Stale) })
     }
 
     /// What the reply says of `name`. It may be silent on any name but the one `asked`.

@@ -44,19 +44,17 @@ impl KeepWarm {
         Self { schedule: Mutex::default(), new_first: Notify::new(), store, shed }
     }
 
-    /// Schedules an entry that has just been stored.
-    pub fn schedule(&self, name: &Name, entry: &Entry, policy: &Policy) {
-        if let Some(due) = due_time(entry, policy) {
+    /// Schedules an entry if it is in use. Idle ones would take the room of those that are.
+    pub fn schedule(&self, name: &Name, entry: &Entry, policy: &Policy, now: Time) {
+        if let Some(due) = due_time(entry, policy).filter(|_| is_in_use(entry, policy, now)) {
             self.insert(entry.question(name), due);
         }
     }
 
-    /// Schedules every entry that is in use. Idle ones would take the room of those.
     pub fn schedule_all(&self, policy: &Policy, now: Time) {
         if !policy.keep_warm.is_zero() {
             let Ok(()) = self.store.for_each::<Infallible>(|name, entries| {
-                let in_use = entries.iter().filter(|entry| is_in_use(entry, policy, now));
-                in_use.for_each(|entry| self.schedule(name, entry, policy));
+                entries.iter().for_each(|entry| self.schedule(name, entry, policy, now));
                 Ok(())
             });
         }

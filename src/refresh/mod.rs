@@ -2,11 +2,11 @@
 //!
 //! Each zone has one [`Refresher`]. Clients, watches and the keep-warm schedule all call
 //! [`Refresher::start`], so one question is never asked twice at once. A refresh then goes through
-//! `fetch` (ask upstream and store the result) and `interpret` (decide what the reply says). If it
-//! fails, `holds` keeps the question from being asked again too soon.
+//! `fetch`, which asks upstream and stores the result. On the way, `interpret` decides what a reply
+//! says, `replicas` which reply to believe, and `wipe_guard` whether a denial is real. If the refresh
+//! fails, `holds` keeps its question from being asked again too soon.
 
 mod context;
-#[allow(dead_code)]
 mod evidence;
 mod fetch;
 mod holds;
@@ -15,10 +15,13 @@ mod interpret;
 mod keep_warm;
 mod outage_log;
 mod refresher;
+mod replicas;
+mod slowdown;
 mod stats;
+mod wipe_check;
+mod wipe_guard;
 
 pub use context::ZoneContext;
-#[allow(unused_imports)]
 pub use evidence::{DenialEvidence, WatchEvidence};
 pub use holds::Hold;
 pub use in_flight::{Cause, Refresh};

@@ -40,14 +40,9 @@ impl OutageLog {
         }
     }
 
-    pub fn answered(
-        &self,
-        zone: &Name,
-        question: &Question,
-        in_time: impl FnOnce() -> bool,
-        now: Time,
-    ) {
-        if !self.serving_stale.load(Relaxed) || !in_time() {
+    /// Takes note of a fresh answer that came within the client timeout.
+    pub fn answered(&self, zone: &Name, question: &Question, now: Time) {
+        if !self.serving_stale.load(Relaxed) {
             return;
         }
         let quiet = Time(self.last_stale.load(Relaxed)) + Self::QUIET < now;

@@ -1,6 +1,8 @@
 //! Starting and ending the refreshes of one zone.
 
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
 use arc_swap::{ArcSwap, ArcSwapOption};
 use futures_util::future::select_all;
@@ -13,15 +15,21 @@ use super::evidence::WatchEvidence;
 use super::fetch::Fetch;
 use super::holds::{Hold, Holds};
 use super::in_flight::{Cause, InFlight, Refresh};
-use super::interpret::Fetched;
 use super::keep_warm::KeepWarm;
 use super::outage_log::OutageLog;
+use super::replicas::Replicas;
+use super::slowdown::Slowdown;
 use super::stats::{RefreshStats, Shed};
+use super::wipe_guard::WipeGuard;
 use crate::base::clock::{Clock, Time};
 use crate::base::counters::Tally;
-use crate::cache::{Entry, FlushGeneration, Freshness, Selector, Store};
+use crate::cache::{Entry, FlushGeneration, Freshness, Kind, Put, Selector, Store};
 use crate::upstream::{Failure, FailureKind};
 use crate::wire::{Name, Question};
+
+/// The bounds on how often the other address family of a name in use is fetched again.
+const OTHER_FAMILY_INTERVAL: (Duration, Duration) =
+    (Duration::from_secs(1), Duration::from_secs(60));
 
 /// The write side of one zone.
 pub struct Refresher {
@@ -29,6 +37,9 @@ pub struct Refresher {
     pub context: ArcSwap<ZoneContext>,
     pub stats: RefreshStats,
     pub outage_log: OutageLog,
+    pub guard: Arc<WipeGuard>,
+    pub replicas: Replicas,
+    slowdown: Slowdown,
     zone: Name,
     store: Arc<Store>,
     /// Under one lock, so that no client can start a refresh between a failure and its hold.
@@ -61,8 +72,12 @@ impl Refresher {
         shed: Arc<Tally<Shed>>,
         clock: Clock,
     ) -> Self {
+        let zone = Name::from(&context.config.name);
         Self {
-            zone: Name::from(&context.config.name),
+            guard: Arc::new(WipeGuard::new(zone.clone(), store.clone(), clock.clone())),
+            replicas: Replicas::default(),
+            slowdown: Slowdown::default(),
+            zone,
             context: ArcSwap::from_pointee(context),
             stats: RefreshStats::default(),
             outage_log: OutageLog::default(),
@@ -122,7 +137,29 @@ impl Refresher {
         let failed = holds.0.get(&question).is_some_and(|hold| hold.is_recent(now));
         let late = in_flight.joinable.get(&question).is_some_and(|it| now >= it.started + timeout);
         matches!(entry.freshness(&context.config.policy, now), Freshness::Stale { .. })
-            && (failed || late || context.upstreams.all_down(now))
+            && (failed || late || context.upstreams.all_down(now) || self.is_slow(name, now))
+    }
+
+    /// Whether a refresh of `name` is expected to outlast the client timeout, as all recent ones have.
+    pub fn is_slow(&self, name: &Name, now: Time) -> bool {
+        self.slowdown.affects(name, now) && {
+            let context = self.context.load();
+            self.slowdown
+                .record_in_time(context.upstreams.recovered_within(context.client_timeout()));
+            self.slowdown.affects(name, now)
+        }
+    }
+
+    /// Takes note that a client has waited out the client timeout for `question`. Its refresh may
+    /// go on for seconds, and until it ended every other client would wait too.
+    pub fn report_late(&self, question: &Question, now: Time) {
+        let (running, timeout) = (
+            self.state.lock().0.joinable.get(question).cloned(),
+            self.context.load().client_timeout(),
+        );
+        if let Some(refresh) = running.filter(|refresh| now >= refresh.started + timeout) {
+            self.record_overrun(&refresh, now);
+        }
     }
 
     pub fn last_failure(&self, question: &Question) -> Option<Hold> {
@@ -136,7 +173,6 @@ impl Refresher {
 
     /// Lets refreshes consult the zone's watch. The watch refers to the zone, so whoever ends it
     /// must pass `None` here, or neither is ever freed.
-    #[allow(dead_code)]
     pub fn set_evidence(&self, evidence: Option<Arc<dyn WatchEvidence>>) {
         self.evidence.store(evidence.map(Arc::new));
     }
@@ -146,6 +182,7 @@ impl Refresher {
         let policy = &self.context.load_full().config.policy;
         let removed = self.store.flush(selector, policy, self.clock.now());
         self.forget(selector);
+        self.guard.forget(selector);
         removed
     }
 
@@ -184,9 +221,14 @@ impl Refresher {
         }
     }
 
-    /// Puts what is cached on the keep-warm schedule, after a change of policy or a restart.
-    pub fn schedule_keep_warm(&self) {
-        self.keep_warm.schedule_all(&self.context.load_full().config.policy, self.clock.now());
+    /// Starts the work that no client asks for, after a start or a reload: it puts what is cached on
+    /// the keep-warm schedule, and asks for the sentinel.
+    pub fn prepare(&self) {
+        let (context, now) = (self.context.load_full(), self.clock.now());
+        if context.config.policy.wipe_guard {
+            self.guard.observe(None, &context, now);
+        }
+        self.keep_warm.schedule_all(&context.config.policy, now);
     }
 
     /// Refreshes each question of the keep-warm schedule when it is due. Never returns.
@@ -220,8 +262,8 @@ impl Refresher {
         }
         if let Some(hold) = holds.0.get(question)
             && hold.applies(self.context.load().upstreams.recovered(), now)
-            // An upstream with only stale data still answers, so clients go on asking it.
-            && !(hold.failure == Failure::Stale && matches!(cause, Cause::Miss | Cause::Stale))
+            // An upstream that answers needs no pause, so only the refreshes that can wait get one.
+            && (!hold.failure.is_answer() || matches!(cause, Cause::Prefetch | Cause::KeepWarm | Cause::OtherFamily))
         {
             return Err(RefreshFailure { failure: hold.failure.clone(), held: true });
         }
@@ -232,43 +274,106 @@ impl Refresher {
     }
 
     async fn run(self: Arc<Self>, refresh: Arc<Refresh>, cause: Cause, flushes: FlushGeneration) {
-        let (question, context) = (&refresh.question, self.context_with_upstreams().await);
-        let fetch = Fetch { refresh: &refresh, store: &self.store, flushes, clock: &self.clock };
-        let mut outcome = fetch.ask(&context, || self.last_failure(question).is_some()).await;
+        let (question, zone, watch) =
+            (&refresh.question, self.context_with_upstreams().await, self.evidence.load_full());
+        let fetch = Fetch {
+            refresh: &refresh,
+            zone: &zone,
+            store: &self.store,
+            flushes,
+            replicas: &self.replicas,
+            guard: &self.guard,
+            watch: watch.as_deref().map(|watch| &**watch),
+            clock: &self.clock,
+        };
+        let has_failed =
+            || self.last_failure(question).is_some_and(|hold| !hold.failure.is_answer());
+        let mut outcome = fetch.ask(has_failed).await;
         // A reload may have changed the policy while upstream was being asked.
         let (context, now) = (self.context.load(), self.clock.now());
-        let mut contradicted = Vec::new();
+        let mut follow_ups = Vec::new();
         let failure = match &mut outcome {
             Ok(fetched) => {
                 if cause.is_client() {
                     let links = fetched.links.iter();
                     links.for_each(|(_, link)| link.last_asked.advance(refresh.started));
                 }
-                contradicted = fetch.store(fetched, &context.config, now, |name, entry| {
-                    self.keep_warm.schedule(name, entry, &context.config.policy);
-                    self.subscribers.get().map(|subscribers| subscribers.send(name.clone()));
+                fetch.store(fetched, &context.config, now, |name, entry, put| {
+                    follow_ups.extend(self.follow_up(name, entry, put, &context, now));
                 });
-                self.count_answer(&refresh, fetched, now);
-                fetched.stale.then_some(&Failure::Stale)
+                self.stats.upstream_latency.observe(now.since(refresh.started));
+                fetched.stale.as_ref()
             }
             Err(failure) => {
-                self.store.remove_if_contradicted(question);
+                if !failure.is_answer() {
+                    self.store.remove_if_contradicted(question);
+                }
                 Some(&*failure)
             }
         };
+        self.record_pace(&refresh, failure, &context, now);
         self.conclude(&refresh, failure, now);
-        // Rechecks start no more rechecks, or an upstream that keeps changing its mind would be asked
-        // without end. What they contradict is asked again by its next client.
-        if cause != Cause::Recheck {
-            contradicted.into_iter().for_each(|question| self.recheck(question, now));
+        for (question, next) in follow_ups {
+            // A follow-up starts none of its own kind, or an upstream that keeps changing its mind
+            // would be asked without end. What is left contradicted is asked by its next client.
+            if next != cause
+                && cause != Cause::Recheck
+                && self.start(question.clone(), next, now).is_err()
+            {
+                self.store.remove_if_contradicted(&question);
+            }
         }
         refresh.outcome.set(outcome).ok();
     }
 
-    /// Asks again for an entry that another type's reply has contradicted.
-    fn recheck(self: &Arc<Self>, question: Question, now: Time) {
-        if self.start(question.clone(), Cause::Recheck, now).is_err() {
-            self.store.remove_if_contradicted(&question);
+    /// Tells the other parts of a new `entry`, and returns the refreshes that it calls for.
+    fn follow_up(
+        &self,
+        name: &Name,
+        entry: &Entry,
+        put: Put,
+        context: &Arc<ZoneContext>,
+        now: Time,
+    ) -> impl Iterator<Item = (Question, Cause)> + use<> {
+        let policy = &context.config.policy;
+        if put.stored {
+            self.keep_warm.schedule(name, entry, policy, now);
+            self.subscribers.get().map(|subscribers| subscribers.send(name.clone()));
+            if policy.wipe_guard && !entry.kind.is_negative() {
+                self.guard.observe(Some(name), context, now);
+            }
+        }
+        // Stubs ask for A and AAAA together, and fail or wait if either has no answer. The other one
+        // is renewed often enough for both windows to end at about the same time.
+        let interval =
+            (policy.serve_stale_ttl / 10).clamp(OTHER_FAMILY_INTERVAL.0, OTHER_FAMILY_INTERVAL.1);
+        let is_wanted = policy.discovery
+            && put.stored
+            && entry.kind != Kind::NxDomain
+            && !policy.serve_stale_ttl.is_zero()
+            && put.other_family.is_none_or(|confirmed| now >= confirmed + interval);
+        let other = entry.qtype.other_family().filter(|_| is_wanted);
+        let other =
+            other.map(|qtype| (Question { qtype, ..entry.question(name) }, Cause::OtherFamily));
+        put.contradicted.into_iter().map(|question| (question, Cause::Recheck)).chain(other)
+    }
+
+    /// Records whether `refresh`, which has just ended, kept to the client timeout.
+    fn record_pace(
+        &self,
+        refresh: &Refresh,
+        failure: Option<&Failure>,
+        context: &ZoneContext,
+        now: Time,
+    ) {
+        let timeout = context.client_timeout();
+        if now > refresh.started + timeout && !timeout.is_zero() {
+            self.record_overrun(refresh, now);
+        } else if failure != Some(&Failure::Overloaded) {
+            self.slowdown.record_in_time(refresh.started);
+            if failure.is_none() {
+                self.outage_log.answered(&self.zone, &refresh.question, now);
+            }
         }
     }
 
@@ -290,12 +395,9 @@ impl Refresher {
         }
     }
 
-    fn count_answer(&self, refresh: &Refresh, fetched: &Fetched, now: Time) {
-        let latency = now.since(refresh.started);
-        self.stats.upstream_latency.observe(latency);
-        if !fetched.stale {
-            let in_time = || latency <= self.context.load().client_timeout();
-            self.outage_log.answered(&self.zone, &refresh.question, in_time, now);
+    fn record_overrun(&self, refresh: &Refresh, now: Time) {
+        if !refresh.overran.swap(true, Relaxed) {
+            self.slowdown.record_overrun(&refresh.question.name, refresh.started, now);
         }
     }
 

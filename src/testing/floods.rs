@@ -156,8 +156,8 @@ fn keeping_names_warm_leaves_room_for_misses() -> Result<()> {
     rehearse(async |stage| {
         stage.play("zone consul agent discovery").await?;
         populate(stage, 2000, 30).await?;
-        stage.play("agent takes 9s").await?;
-        stage.observe("32s", Event::is_query).await?;
+        stage.play("agent takes 1900ms").await?;
+        stage.observe("26s", Event::is_query).await?;
         assert_eq!(stage.world.resolver.routes().zones()[0].refresher.in_flight(), 256);
         stage.play("agent takes 0s \n ask new.consul via agent => NXDOMAIN 5 SOA").await
     })

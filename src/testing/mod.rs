@@ -1,5 +1,6 @@
 //! Tests of the core on a virtual clock. `docs/testing.md` describes them.
 
+mod denials;
 mod floods;
 mod large_sets;
 mod probes;

@@ -85,7 +85,8 @@ fn a_flood_of_names_to_probe_brings_no_dead_member_back() -> Result<()> {
     rehearse(async |stage| {
         stage.play(DEAD_MEMBER).await?;
         populate(stage, 10 * LIMIT, 300).await?;
-        assert_eq!(shed(stage, Shed::Probe), 9 * LIMIT + 1);
+        // Each name is stored twice, for A and for AAAA.
+        assert_eq!(shed(stage, Shed::Probe), 2 * (9 * LIMIT + 1));
         stage.play("wait 15s \n ask web.consul => 1..300 A 192.0.2.101").await
     })
 }
@@ -99,12 +100,12 @@ fn a_flood_of_members_to_probe_brings_no_dead_member_back() -> Result<()> {
         // The lowest address would be the first of the newcomers to be probed.
         let past_the_members = "
             agent has db.consul 300 A 192.0.2.1 + 192.0.2.102
-            abandon db.consul via agent";
+            abandon db.consul via agent, agent AAAA";
         stage.play(past_the_members).await?;
         register_fleets(stage, 1..10, LIMIT).await?;
         let past_the_listings = "
             agent has api.consul 300 A 192.0.2.101 + 192.0.2.102
-            abandon api.consul via agent";
+            abandon api.consul via agent, agent AAAA";
         stage.play(past_the_listings).await?;
 
         let lowest = "192.0.2.1:80".parse()?;

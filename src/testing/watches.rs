@@ -26,8 +26,8 @@ fn all_types_tags_and_names_share_one_query_every_five_seconds() -> Result<()> {
             zone consul agent discovery watch=agent
             agent has web.service.consul 0 A 192.0.2.1, v1.web.service.consul 0 A 192.0.2.1
             ask web.service.consul via agent => 0 A 192.0.2.1
-            ask WEB.service.consul AAAA via agent => 5 SOA
-            ask v1.web.service.consul via agent => 0 A 192.0.2.1
+            ask WEB.service.consul AAAA => 5 SOA
+            ask v1.web.service.consul via agent, agent AAAA => 0 A 192.0.2.1
             ask v1.web.service.consul => 0 A 192.0.2.1
             ask _web._v2.service.consul SRV via agent => NXDOMAIN 5 SOA";
         stage.play(script).await?;

@@ -75,6 +75,7 @@ impl<'a> Attempt<'a> {
     pub fn new(
         server: &'a Arc<Server>,
         index: usize,
+        edns: bool,
         truncates_without_tc: bool,
         expected_len: usize,
         now: Time,
@@ -88,7 +89,7 @@ impl<'a> Attempt<'a> {
             send_now: true,
             first_sent: Time::LONG_AGO,
             transport: server.first_transport(),
-            edns: true,
+            edns,
             overdue: false,
             tcp: Tcp::Untried,
             truncates_without_tc,

@@ -4,7 +4,7 @@ use std::error::Error;
 use std::io;
 use std::sync::Arc;
 
-use strum::{EnumDiscriminants, IntoStaticStr, VariantArray};
+use strum::{EnumDiscriminants, FromRepr, IntoStaticStr, VariantArray};
 
 use crate::wire::{ExtendedError, Rcode, Response};
 
@@ -25,6 +25,13 @@ pub enum Failure {
     Garbage,
     #[error("upstream has only stale data")]
     Stale,
+    #[error("the registry has no leader")]
+    NoLeader,
+    /// Upstream denied a name that has data, and is not believed.
+    #[error("denial doubted: {0}")]
+    Doubted(Doubt),
+    #[error("the replicas disagree")]
+    Disputed,
     #[error("upstream forwards back to this resolver")]
     Loop,
     /// A limit of this host or this process, which says nothing about the upstream.
@@ -32,7 +39,31 @@ pub enum Failure {
     Overloaded,
 }
 
+/// Why a denial is not believed. The numbers are part of the state file's format.
+#[derive(Debug, Clone, Copy, PartialEq, FromRepr, thiserror::Error)]
+#[repr(u8)]
+pub enum Doubt {
+    #[error("the sentinel is denied too")]
+    SentinelDenied = 1,
+    #[error("the watch still lists members")]
+    WatchListsMembers = 2,
+    #[error("the registry's index went back")]
+    IndexWentBack = 3,
+    #[error("other services have vanished too")]
+    OthersVanished = 4,
+    #[error("the registry may still be refilling")]
+    Refilling = 5,
+    #[error("serve-stale-over-negative is set")]
+    OverNegative = 6,
+}
+
 impl Failure {
+    /// Whether upstream did answer, with something that is not taken as new data. It is then in no
+    /// need of a pause, and its next answer may be the good one.
+    pub fn is_answer(&self) -> bool {
+        matches!(self, Self::Stale | Self::NoLeader | Self::Doubted(_) | Self::Disputed)
+    }
+
     /// An error with each of its causes, which is where TLS says what is wrong with a certificate.
     pub fn unreachable(error: &dyn Error) -> Self {
         let causes = std::iter::successors(Some(error), |&error| error.source());
@@ -44,7 +75,8 @@ impl Failure {
     pub fn code(&self) -> u16 {
         match self {
             Self::Timeout => ExtendedError::NO_REACHABLE_AUTHORITY,
-            Self::Loop | Self::Overloaded | Self::Stale => ExtendedError::OTHER,
+            Self::Loop | Self::Overloaded => ExtendedError::OTHER,
+            _ if self.is_answer() => ExtendedError::OTHER,
             _ => ExtendedError::NETWORK_ERROR,
         }
     }

@@ -26,7 +26,8 @@ struct State {
     latency: Option<Duration>,
     heard: Time,
     demoted_until: Time,
-    recovered: Time,
+    /// When it last came back from being down, and how long that reply took.
+    recovery: (Time, Duration),
 }
 
 impl Default for Health {
@@ -37,7 +38,7 @@ impl Default for Health {
                 latency: None,
                 heard: Time::LONG_AGO,
                 demoted_until: Time::LONG_AGO,
-                recovered: Time::LONG_AGO,
+                recovery: (Time::LONG_AGO, Duration::ZERO),
             }),
         }
     }
@@ -61,8 +62,8 @@ impl Health {
         self.state.lock().heard >= then
     }
 
-    pub(super) fn recovered(&self) -> Time {
-        self.state.lock().recovered
+    pub(super) fn recovery(&self) -> (Time, Duration) {
+        self.state.lock().recovery
     }
 
     /// Orders upstreams, best first.
@@ -96,7 +97,7 @@ impl Health {
         });
         state.heard = state.heard.max(now);
         if was_down {
-            state.recovered = now;
+            state.recovery = (now, sample);
         }
         self.silent_since.store(Time::NEVER.0, Relaxed);
         was_down

@@ -27,7 +27,7 @@ pub use channel::{Channel, Dial};
 #[cfg(any(test, fuzzing))]
 pub use channel::{Timing, Transport};
 pub use connector::Connector;
-pub use failure::{Failure, FailureKind};
+pub use failure::{Doubt, Failure, FailureKind};
 pub use network::Network;
 pub use race::{Answer, Grade, RaceOptions};
 pub use routing::RoutingTable;

@@ -27,6 +27,7 @@ pub struct RaceOptions {
     pub order: UpstreamOrder,
     /// The index of the one server to ask, or `None` for any.
     pub only: Option<usize>,
+    pub edns: bool,
     /// How long an answer that is not [`Grade::Good`] waits for the other servers.
     pub grace: Duration,
     /// Upstream may cut a datagram short without saying so.
@@ -69,12 +70,12 @@ pub struct Race<'a, T> {
 
 impl<'a, T> Race<'a, T> {
     pub fn new(servers: &'a [Arc<Server>], options: &'a RaceOptions, now: Time) -> Self {
-        let RaceOptions { truncates_without_tc, expected_len, only, .. } = *options;
+        let RaceOptions { truncates_without_tc, expected_len, only, edns, .. } = *options;
         let servers = servers.iter().enumerate();
         let servers = servers.filter(|(index, _)| only.is_none_or(|only| only == *index));
         let mut attempts: SmallVec<_> = servers
             .map(|(index, server)| {
-                Attempt::new(server, index, truncates_without_tc, expected_len, now)
+                Attempt::new(server, index, edns, truncates_without_tc, expected_len, now)
             })
             .collect();
         match options.order {

@@ -111,6 +111,19 @@ impl Upstreams {
         self.servers.iter().for_each(|server| server.retire());
     }
 
+    /// Has the others asked before `upstream` for a while.
+    pub fn demote(&self, upstream: &config::Upstream, now: Time) {
+        let servers = self.servers.iter().filter(|server| server.upstream == *upstream);
+        servers.for_each(|server| server.health.demote(now));
+    }
+
+    /// When an upstream last came back from being down with a reply that took no longer than `limit`.
+    pub fn recovered_within(&self, limit: Duration) -> Time {
+        let recoveries = self.servers.iter().map(|server| server.health.recovery());
+        let quick = recoveries.filter(|(_, round_trip)| *round_trip <= limit);
+        quick.map(|(when, _)| when).max().unwrap_or(Time::LONG_AGO)
+    }
+
     /// Whether every server owes a reply and has sent none since. They need not be down yet.
     pub fn all_silent(&self) -> bool {
         !self.servers.is_empty() && self.servers.iter().all(|server| server.health.is_silent())
@@ -123,8 +136,7 @@ impl Upstreams {
 
     /// When an upstream last came back from being down.
     pub fn recovered(&self) -> Time {
-        let recoveries = self.servers.iter().map(|server| server.health.recovered());
-        recoveries.max().unwrap_or(Time::LONG_AGO)
+        self.recovered_within(Duration::MAX)
     }
 
     /// The time that nine in ten recent refreshes kept to.

@@ -36,6 +36,15 @@ impl Type {
         !matches!(self, Self::CNAME | Self::ANY)
     }
 
+    /// AAAA for A, and A for AAAA.
+    pub fn other_family(self) -> Option<Self> {
+        match self {
+            Self::A => Some(Self::AAAA),
+            Self::AAAA => Some(Self::A),
+            _ => None,
+        }
+    }
+
     pub fn is_transfer(self) -> bool {
         matches!(self, Self::AXFR | Self::IXFR)
     }

@@ -5,6 +5,9 @@ tests:
     interval: 1m
     input_series:
       - { series: 'holdfast_upstream_up{zone="consul",upstream="a"}', values: 0x60 }
+      - { series: 'holdfast_guarded_domains{zone="consul"}', values: 1x60 }
+      - { series: 'holdfast_disputed_questions{zone="consul"}', values: 1x60 }
+      - { series: 'holdfast_disputed_questions{zone="calm"}', values: 0x17 1x2 0x40 }
       - { series: 'holdfast_watches{zone="consul",state="broken"}', values: 1x60 }
       - { series: 'holdfast_stale_answers_total{zone="consul",reason="down"}', values: 0+60x60 }
       - { series: 'holdfast_stale_age_seconds_count{zone="consul"}', values: 0+60x60 }
@@ -19,6 +22,8 @@ tests:
       - expr: &firing count by (alertname, zone) (ALERTS{alertstate="firing"})
         eval_time: 20m
         exp_samples:
+          - { value: 1, labels: '{alertname="HoldfastRegistryDeniesEverything",zone="consul"}' }
+          - { value: 1, labels: '{alertname="HoldfastReplicasDisagree",zone="consul"}' }
           - { value: 1, labels: '{alertname="HoldfastServingStale",zone="consul"}' }
           - { value: 1, labels: '{alertname="HoldfastUpstreamDown",zone="consul"}' }
           - { value: 1, labels: '{alertname="HoldfastWatchBroken",zone="consul"}' }

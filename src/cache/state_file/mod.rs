@@ -6,6 +6,6 @@ mod read;
 mod tests;
 mod write;
 
-pub use format::{Stamp, Zone};
+pub use format::{SavedGuard, Stamp, Zone};
 pub use read::{Error, Loaded, read};
 pub use write::write;

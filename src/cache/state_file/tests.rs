@@ -2,18 +2,19 @@ use std::convert::Infallible;
 use std::io::Cursor;
 use std::time::Duration;
 
-use super::{Error, Loaded, Stamp, Zone, read, write};
+use super::{Error, Loaded, SavedGuard, Stamp, Zone, read, write};
 use crate::base::clock::Time;
 use crate::cache::Store;
 use crate::config::{self, Config};
-use crate::wire::Name;
+use crate::wire::{Name, NameRef, Type};
 
 const VERSION_1: &[u8] = include_bytes!("../../../testdata/state-file/v1");
-/// When it was written.
+const VERSION_2: &[u8] = include_bytes!("../../../testdata/state-file/v2");
+/// When both were written.
 const SAVED: Stamp = Stamp { wall: 1_797_724_800_000_000, uptime: Time(5_000_000_000), boot: 7 };
 const UPSTREAMS: &str = r#"["127.0.0.1:8600", "tcp://127.0.0.2:8600"]"#;
 
-/// Its entries, with their ages in seconds.
+/// Their entries, with their ages in seconds.
 const ENTRIES: [&str; 6] = [
     "app.corp. A Alias ttl 120 age 100 from 127.0.0.3:53: CNAME web.service.consul.",
     r"odd\.\255.corp. TYPE65280 Data DO CD AD ttl 86400 age 3000 from 127.0.0.3:53: TYPE65280 \# 2 c00c, RRSIG \# 2 ff00",
@@ -118,6 +119,32 @@ fn version_1_opens_whole() {
         Loaded { entries: 6, expired: 0, rerouted: 0 }
     );
     assert_eq!(cache.entries(SAVED), ENTRIES);
+}
+
+/// It has the entries of version 1, a guard, and marks on the SRV entry.
+#[test]
+fn version_2_opens_whole() {
+    let cache = Cache::new(UPSTREAMS);
+    let (mut zones, consul): (_, Name) = (cache.zones(), "consul".parse().unwrap());
+    let route = |name: NameRef<'_>, _| Some(usize::from(!name.is_within(consul.view())));
+    let loaded = read(Cursor::new(VERSION_2), &mut zones, route, SAVED).unwrap();
+    assert_eq!(loaded, Loaded { entries: 6, expired: 0, rerouted: 0 });
+    assert_eq!(cache.entries(SAVED), ENTRIES);
+
+    let ago = |seconds| SAVED.uptime - Duration::from_secs(seconds);
+    let sentinel = "consul.service.consul".parse().ok();
+    let guard = SavedGuard {
+        domain: consul.clone(),
+        sentinel,
+        reason: 1,
+        since: ago(9),
+        last_evidence: ago(2),
+    };
+    assert_eq!(zones[0].guards, [guard]);
+    let web: Name = "web.service.consul".parse().unwrap();
+    let srv = cache.stores[0].entries_of(web.view()).find(|it| it.qtype == Type::SRV).unwrap();
+    assert!(srv.marks.fallback_only);
+    assert_eq!(SAVED.uptime.since(srv.last_asked.get()).as_secs(), 4);
 }
 
 #[test]

@@ -31,14 +31,15 @@ pub fn answer(expected: &str, answer: &Answer) -> Result<()> {
 }
 
 /// Checks that the upstream queries among `events` are just those `expected`, in any order.
-/// Health checks come and go with jitter, and are let pass.
+/// Routine ones count only if they are listed.
 pub fn sends(expected: Option<&str>, events: &[(Duration, Event)], asked: &Message) -> Result<()> {
     let mut sent = BTreeMap::<String, u64>::new();
     for (_, event) in events {
         if let Event::Sent(send) = event
-            && !send.is_health_check()
+            && let description = describe(send, asked)
+            && (!send.is_routine() || expected.is_some_and(|it| it.contains(&description)))
         {
-            *sent.entry(describe(send, asked)).or_default() += 1;
+            *sent.entry(description).or_default() += 1;
         }
     }
     let all = Vec::from_iter(sent.iter().map(|(send, count)| format!("{send} x{count}")));

@@ -102,7 +102,7 @@ impl Stage {
         Ok(())
     }
 
-    async fn act(&mut self, words: &[&str]) -> Result<()> {
+    pub async fn act(&mut self, words: &[&str]) -> Result<()> {
         let Self { world, settings, .. } = self;
         let (reported, now) = (&world.resolver.vetoes, world.resolver.clock.now());
         match *words {

@@ -190,8 +190,9 @@ impl Author<'_> {
     fn configure(&mut self) {
         let Settings { window, client_timeout, reply_ttl, keep_warm, watch, ports, cramped } =
             self.settings;
+        // Names come and go at random here. The histories of `outages` are those with the wipe guard.
         let mut file = format!(
-            "serve-stale-ttl = {}\nserve-stale-reply-ttl = {reply_ttl}\nkeep-warm = {}\n\
+            "wipe-guard = false\nserve-stale-ttl = {}\nserve-stale-reply-ttl = {reply_ttl}\nkeep-warm = {}\n\
              serve-stale-client-timeout = {:?}\n",
             window.as_secs(),
             keep_warm.as_secs(),

@@ -2,6 +2,7 @@
 
 mod history;
 mod model;
+mod outages;
 mod universe;
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -27,6 +28,8 @@ enum Seen {
     StaleAfterFailure,
     StaleAfterTimeout,
     StaleInOutage,
+    StaleInSlowdown,
+    FailureInOutage,
     StaleFromUpstream,
     FreshByWatch,
     Failure,

@@ -34,6 +34,7 @@ impl World {
         let mut packet = query.to_vec().unwrap();
         packet.extend(ask.malformed.then_some(0));
         let asked = trace.now();
+        trace.asked_types.lock().insert(query.queries[0].query_type);
         trace.note(Event::Asked(query.clone()));
         let packet = exchange(&self.resolver, &packet, ask.stream);
         async move {

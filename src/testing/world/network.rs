@@ -111,6 +111,8 @@ impl Channel for Path {
                 upstream: self.host.name.clone(),
                 port: self.port,
                 stream: transport == Transport::Stream,
+                other_family: request.question.qtype.other_family().is_some()
+                    && !self.trace.asked_types.lock().contains(&request.question.qtype.0.into()),
                 message: Message::from_vec(&packet).expect("the resolver's query is well formed"),
             });
             self.trace.note(Event::Sent(send.clone()));
@@ -159,7 +161,7 @@ impl Path {
 
     /// How the upstream treats this send, and how long it takes to.
     fn fate(&self, send: &Send) -> (Health, Duration) {
-        let counted_loss = !send.is_health_check()
+        let counted_loss = !send.is_routine()
             && self.host.upstream.send_if_modified(|upstream| {
                 upstream.losses.checked_sub(1).map(|left| upstream.losses = left).is_some()
             });

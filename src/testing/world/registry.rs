@@ -110,8 +110,7 @@ impl Client for Agent {
             self.trace.note(Event::Read(service.name.clone(), mode));
             let result = self.block(&service.name, mode).await;
             if mode != Mode::Consistent {
-                let is_hidden = self.upstream.borrow().catalog.condition == Condition::Hidden;
-                let proven = result.as_ref().ok().filter(|_| !is_hidden).and_then(proven_addresses);
+                let proven = result.as_ref().ok().and_then(proven_addresses);
                 self.trace.note(Event::Reported(service.name.clone(), proven));
             }
             result

@@ -1,11 +1,13 @@
 //! All that can be seen of the resolver from outside, in order.
 
+use std::collections::BTreeSet;
 use std::fmt;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
 use hickory_proto::op::{Message, Query};
+use hickory_proto::rr::RecordType;
 use parking_lot::Mutex;
 
 use super::text;
@@ -18,6 +20,7 @@ pub struct Trace {
     clock: Clock,
     start: Time,
     events: Arc<Mutex<Vec<(Duration, Event)>>>,
+    pub(super) asked_types: Arc<Mutex<BTreeSet<RecordType>>>,
 }
 
 pub enum Event {
@@ -43,6 +46,8 @@ pub struct Send {
     pub port: u16,
     pub stream: bool,
     pub message: Message,
+    /// It is for A or AAAA, and no client has asked for that type yet.
+    pub other_family: bool,
 }
 
 pub enum Ending {
@@ -55,7 +60,12 @@ pub enum Ending {
 
 impl Trace {
     pub(super) fn new(clock: &Clock) -> Self {
-        Self { clock: clock.clone(), start: clock.now(), events: Arc::default() }
+        Self {
+            clock: clock.clone(),
+            start: clock.now(),
+            events: Arc::default(),
+            asked_types: Arc::default(),
+        }
     }
 
     /// The time since the world began, suspend included.
@@ -78,15 +88,26 @@ impl Trace {
 }
 
 impl Event {
-    /// Whether this is a query to an upstream, other than a health check.
+    /// Whether this is a query to an upstream, other than a routine one.
     pub fn is_query(&self) -> bool {
-        matches!(self, Self::Sent(send) if !send.is_health_check())
+        matches!(self, Self::Sent(send) if !send.is_routine())
     }
 }
 
 impl Send {
     pub fn query(&self) -> &Query {
         &self.message.queries[0]
+    }
+
+    /// Whether it is routine work that a test need not list: a health check, a query for the
+    /// sentinel, or the address family that the test never asks about.
+    pub fn is_routine(&self) -> bool {
+        self.is_health_check() || self.is_for_sentinel() || self.other_family
+    }
+
+    pub fn is_for_sentinel(&self) -> bool {
+        let name = text::of_name(&self.query().name);
+        name.starts_with("consul.service.") || name.starts_with("kubernetes.default.svc.")
     }
 
     pub fn is_health_check(&self) -> bool {

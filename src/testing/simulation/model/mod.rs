@@ -23,7 +23,7 @@ use crate::cache::Selector;
 use crate::testing::world::Event;
 use chain::{Link, Question, Value};
 use facts::{Fact, Facts, Standing};
-use replies::Client;
+use replies::{AUTO_TIMEOUT, Client};
 use traffic::{Refresh, Traffic};
 
 /// Returns the first event that breaks a promise, and how.
@@ -34,6 +34,7 @@ pub fn check(history: &History, seen: &Tally<Seen>) -> Result<(), (usize, anyhow
         Event::Sent(send) | Event::Ended(send, _) => Some((send.task, index)),
         _ => None,
     }));
+    let timeouts = history.settings.iter().map(|it| it.client_timeout.unwrap_or(AUTO_TIMEOUT[0]));
     let mut model = Model {
         seen,
         now: Moment::default(),
@@ -43,6 +44,7 @@ pub fn check(history: &History, seen: &Tally<Seen>) -> Result<(), (usize, anyhow
         traffic: Traffic::default(),
         clients: BTreeMap::new(),
         flushes: Vec::new(),
+        least_timeout: timeouts.filter(|timeout| !timeout.is_zero()).min().unwrap_or(Duration::MAX),
     };
     for (index, (time, event)) in events() {
         model.now = Moment { index, time: *time };
@@ -74,6 +76,8 @@ struct Model<'a> {
     /// Those that have no reply yet.
     clients: BTreeMap<u16, Client>,
     flushes: Vec<(Moment, &'a Selector)>,
+    /// A refresh that takes less than this is in time under every setting of the history.
+    least_timeout: Duration,
 }
 
 impl<'a> Model<'a> {
@@ -90,7 +94,9 @@ impl<'a> Model<'a> {
             Event::Sent(send) => self.traffic.sent(send, &self.settings.ports, now, self.seen)?,
             Event::Ended(send, ending) => self.traffic.ended(send, ending, now.time),
             Event::Reported(service, addresses) => {
+                self.traffic.unproven.remove(service);
                 if addresses.is_none() {
+                    self.traffic.unproven.insert(service.clone());
                     self.seen.count(Seen::WatchBreak);
                 }
                 self.facts.hear_watch(service, addresses.as_deref(), now.time);
@@ -107,18 +113,25 @@ impl<'a> Model<'a> {
     }
 
     fn learn(&mut self, refresh: Refresh) {
-        let Refresh { question, started, port, first_reply, mut answers, stale_answers, .. } =
-            refresh;
+        let Refresh {
+            question,
+            started,
+            port,
+            first_reply,
+            mut answers,
+            mut stale_answers,
+            distrusted,
+            ..
+        } = refresh;
 
-        // A negative answer may wait out the grace and lose. One that is not negative ends the race.
-        let is_positive = |links: &Vec<Link>| !links.iter().any(|link| link.value.is_negative());
-        if answers.last().is_some_and(is_positive) {
-            answers.drain(..answers.len() - 1);
-        }
+        // Replicas that agree may give different TTLs, and either one can be taken.
         answers.dedup();
-        let sure = answers.len() == 1;
+        let sure = answers.len() == 1 && !distrusted;
         let abandoned = port != self.settings.ports[zone_of(question.name)];
-        if answers.is_empty() {
+        if distrusted {
+            stale_answers.extend(answers.iter().cloned());
+        }
+        if answers.is_empty() || distrusted {
             for link in stale_answers.into_iter().flatten() {
                 self.facts.relay(link, started.time, self.now);
             }

@@ -13,7 +13,7 @@ use crate::testing::simulation::universe::zone_of;
 use crate::testing::world::text;
 
 /// The bounds of `"auto"`.
-const AUTO_TIMEOUT: [Duration; 2] = [Duration::from_millis(20), Duration::from_millis(500)];
+pub const AUTO_TIMEOUT: [Duration; 2] = [Duration::from_millis(20), Duration::from_millis(500)];
 /// A client with no fallback is failed within these, unless upstream has failed first.
 const PATIENCE: [Duration; 2] = [Duration::from_secs(3), Duration::from_secs(4)];
 
@@ -159,6 +159,8 @@ impl Model<'_> {
             Seen::StaleAfterTimeout
         } else if self.traffic.all_down(zone, self.settings.ports[zone], now) {
             Seen::StaleInOutage
+        } else if self.traffic.is_slow(zone, self.least_timeout, now) {
+            Seen::StaleInSlowdown
         } else {
             bail!("stale data was served, though its refresh had neither failed nor run late")
         })
@@ -175,6 +177,11 @@ impl Model<'_> {
             {
                 self.seen.count(Seen::WindowEnded);
             }
+            return true;
+        }
+        let zone = zone_of(question.name);
+        if self.traffic.all_down(zone, self.settings.ports[zone], self.now.time) {
+            self.seen.count(Seen::FailureInOutage);
             return true;
         }
         facts.iter().any(|fact| {

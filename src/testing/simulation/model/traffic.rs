@@ -1,6 +1,6 @@
 //! The bounds on what goes upstream, and the troubles there that excuse a stale answer.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -13,7 +13,7 @@ use super::chain::{self, Link, Question};
 use crate::base::counters::Tally;
 use crate::testing::simulation::Seen;
 use crate::testing::simulation::universe::{
-    DISCOVERY_NEGATIVE_TTL, RETRY_INTERVAL, ZONES, zone_of,
+    DISCOVERY_NEGATIVE_TTL, RETRY_INTERVAL, ZONES, service_of, zone_of,
 };
 use crate::testing::world::{Ending, Send, text};
 
@@ -34,6 +34,12 @@ pub struct Traffic {
     failures: BTreeMap<Question, (Moment, bool)>,
     /// Since when each upstream and port has owed a reply and sent none.
     silent_since: BTreeMap<(Arc<str>, u16), Duration>,
+    /// The questions that replicas have answered differently.
+    disputed: BTreeSet<Question>,
+    /// The services whose watch last heard something that proves nothing, such as no leader.
+    pub unproven: BTreeSet<String>,
+    /// The zone, start and end of each refresh that has ended.
+    ended: Vec<(usize, Duration, Duration)>,
 }
 
 pub struct Refresh {
@@ -44,6 +50,8 @@ pub struct Refresh {
     /// When the first reply came. Its TTL runs from then, even while it waits out the grace.
     pub first_reply: Option<Duration>,
     pub stale_answers: Vec<Vec<Link>>,
+    /// The resolver may have had a reason not to take its answers as new data.
+    pub distrusted: bool,
     sends: Vec<(Arc<str>, Duration)>,
     /// To whom each send that has ended went, and when it ended.
     finished: Vec<(Arc<str>, Duration)>,
@@ -111,9 +119,18 @@ impl Traffic {
     /// Ends the refresh of `task`, unless the history ended with some of its sends still out.
     pub fn conclude(&mut self, task: Id, now: Moment) -> Option<Refresh> {
         self.running.get(&task).filter(|refresh| refresh.finished.len() == refresh.sends.len())?;
-        let refresh = self.running.remove(&task)?;
+        let mut refresh = self.running.remove(&task)?;
         let question = refresh.question;
-        if refresh.answers.is_empty() {
+        self.ended.push((zone_of(question.name), refresh.started.time, now.time));
+        let firsts = Vec::from_iter(refresh.answers.iter().map(|links| &links[0].value));
+        match firsts[..] {
+            [a, b, ..] if a != b => _ = self.disputed.insert(question),
+            [_, _, _, ..] => _ = self.disputed.insert(question),
+            _ => {}
+        }
+        refresh.distrusted = self.disputed.contains(&question)
+            || service_of(question.name).is_some_and(|service| self.unproven.contains(service));
+        if refresh.answers.is_empty() || refresh.distrusted {
             self.failures.insert(question, (now, true));
         } else if let Some((_, latest)) = self.failures.get_mut(&question) {
             *latest &= refresh.detached;
@@ -149,6 +166,17 @@ impl Traffic {
         })
     }
 
+    /// Whether two refreshes of `zone` have taken `timeout` or more since the last that took less.
+    pub fn is_slow(&self, zone: usize, timeout: Duration, now: Duration) -> bool {
+        let ended =
+            || self.ended.iter().filter(|ended| ended.0 == zone).map(|ended| (ended.1, ended.2));
+        let in_time =
+            ended().filter(|(start, end)| *end - *start < timeout).map(|(start, _)| start).max();
+        let running = self.running.values().filter(|it| zone_of(it.question.name) == zone);
+        let all = ended().chain(running.map(|refresh| (refresh.started.time, now)));
+        all.filter(|(start, end)| Some(*start) >= in_time && *end - *start >= timeout).count() >= 2
+    }
+
     pub fn all_down(&self, zone: usize, port: u16, now: Duration) -> bool {
         ZONES[zone].upstreams.iter().all(|&upstream| self.is_down(&(upstream.into(), port), now))
     }
@@ -178,6 +206,7 @@ impl Traffic {
             sends: Vec::new(),
             finished: Vec::new(),
             detached,
+            distrusted: false,
             excused: false,
         };
         self.running.insert(send.task, refresh);
