@@ -5,6 +5,7 @@
 mod support;
 
 mod clients;
+mod cluster;
 mod consul;
 mod host;
 mod import;
@@ -18,6 +19,7 @@ mod upstreams;
 fn main() -> std::process::ExitCode {
     // The slowest first.
     let areas = [
+        cluster::MODULES,
         limits::MODULES,
         operate::MODULES,
         consul::MODULES,
