@@ -2,6 +2,7 @@ PREFIX ?= /usr/local
 CARGO_TARGET_DIR ?= target
 RELEASE := $(CARGO_TARGET_DIR)/release/holdfast
 DEBUG := $(CARGO_TARGET_DIR)/debug/holdfast
+DEMO := $(CARGO_TARGET_DIR)/debug/examples/demo
 # What install, deb and soak-live use. Name another to skip the release build.
 BINARY ?= $(RELEASE)
 SOAK_SECONDS ?= 1200
@@ -22,19 +23,25 @@ $(RELEASE): Cargo.toml Cargo.lock $(shell find src -name '*.rs')
 	cargo build --release --locked
 	@touch $@
 
+# Both programs run in the background, so that the shell can end them however it is ended itself.
 run:
-	cargo build
-	@echo
-	@echo "Ask twice, and the second answer comes from the cache:"
-	@echo "    dig @127.0.0.1 -p 1053 example.com"
-	@echo "Then see what is held, and how the upstreams are:"
-	@echo "    $(DEBUG) dump; $(DEBUG) status"
-	@echo
-	@exec $(DEBUG) --config examples/run.toml
+	cargo build --bin holdfast --example demo
+	@$(DEMO) --registry 18600 & registry=$$!; \
+	printf '%s\n' '' \
+		'A stand-in for a Consul agent is running. In another terminal, ask for a service:' \
+		'    dig @127.0.0.1 -p 1053 web.service.consul' \
+		'Freeze the stand-in, wait out the TTL of 3 s, and ask again. Then see why it answered:' \
+		"    kill -STOP $$registry" \
+		'    $(DEBUG) explain web.service.consul' \
+		'Ctrl-C ends both.' ''; \
+	$(DEBUG) --config examples/run.toml & resolver=$$!; \
+	trap 'kill -KILL $$registry; kill $$resolver 2>/dev/null; wait' EXIT; \
+	trap 'exit 0' HUP INT TERM; \
+	wait $$resolver
 
 demo:
 	cargo build --bin holdfast --example demo
-	@$(CARGO_TARGET_DIR)/debug/examples/demo $(DEBUG)
+	@$(DEMO) $(DEBUG)
 
 lint:
 	@.ci/install-tools shellcheck

@@ -1,10 +1,19 @@
-//! `make demo`: takes the real resolver through an outage of a stand-in registry.
+//! `make demo` takes the real resolver through an outage and a wipe of a stand-in registry.
+//! `make run` uses that registry alone, in the place of a Consul agent.
 
 mod story;
 
-use anyhow::Context;
+use anyhow::bail;
 
 fn main() -> anyhow::Result<()> {
-    let binary = std::env::args_os().nth(1).context("usage: demo PATH-TO-HOLDFAST")?;
-    story::tell(binary.as_ref(), &mut std::io::stdout())
+    match &Vec::from_iter(std::env::args().skip(1))[..] {
+        [binary] => story::tell(binary.as_ref(), &mut std::io::stdout()),
+        [flag, port] if flag == "--registry" => {
+            story::registry::Registry::start(port.parse()?)?;
+            loop {
+                std::thread::park();
+            }
+        }
+        _ => bail!("usage: demo PATH-TO-HOLDFAST, or demo --registry PORT"),
+    }
 }

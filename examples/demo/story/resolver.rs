@@ -33,7 +33,11 @@ impl Resolver {
              control-socket = 'control.sock'
              serve-stale-ttl = '{window:?}'
              [[zone]]
-             name = ['consul', '.']
+             name = 'consul'
+             upstreams = '{registry}'
+             wipe-guard = true
+             [[zone]]
+             name = '.'
              upstreams = '{registry}'"
         );
         fs::write(&file, config)?;
@@ -95,6 +99,12 @@ impl Answer {
 
     pub fn is_stale(&self, member: Ipv4Addr) -> bool {
         self.leads_to(member) && matches!(self.extended_error(), Some((STALE_ANSWER, _)))
+    }
+
+    /// Whether it is stale because the registry's denial is not believed.
+    pub fn is_guarded(&self, member: Ipv4Addr) -> bool {
+        self.is_stale(member)
+            && self.extended_error().is_some_and(|(_, text)| text.contains("denial doubted"))
     }
 
     fn leads_to(&self, member: Ipv4Addr) -> bool {
