@@ -8,6 +8,7 @@ mod load;
 mod machine;
 mod names;
 mod options;
+mod process;
 mod report;
 mod resolver;
 mod sections;

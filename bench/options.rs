@@ -5,10 +5,9 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
-use clap::Parser;
+use clap::{Parser, ValueEnum};
 
 use crate::resolver::{Program, Resolver};
-use crate::sections::Section;
 
 /// Measures holdfast beside its peers, and prints Markdown tables.
 #[derive(Parser)]
@@ -49,6 +48,38 @@ pub struct Options {
     /// Makes this process the bare responder.
     #[arg(long, hide = true)]
     pub respond: Option<SocketAddr>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, ValueEnum)]
+pub enum Section {
+    /// UDP hits on 10,000 names; also without metrics, and in a discovery zone
+    Hits,
+    /// UDP hits on a million names, and memory per entry
+    Million,
+    /// CNAME, NXDOMAIN and stale answers beside plain hits
+    Shapes,
+    /// Sets of 240 members
+    Members,
+    /// Pipelined TCP hits
+    Tcp,
+    /// Names with TTL 0, and names never seen before
+    Misses,
+    /// dnsperf beside the benchmark's own load
+    Dnsperf,
+    /// How two threads share the load
+    Threads,
+    /// Hit latency at 5,000 queries a second
+    Latency,
+    /// Memory and CPU at rest
+    Idle,
+    /// Memory under a flood of new names
+    Flood,
+    /// Saving and loading a million entries
+    Snapshot,
+    /// An upstream that turns slow, then silent, then comes back (140 s)
+    Outage,
+    /// Members that leave a service one by one (100 s, alongside the outage)
+    Drain,
 }
 
 impl Options {

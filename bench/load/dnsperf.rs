@@ -7,9 +7,10 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use tempfile::NamedTempFile;
 
-use super::{IN_FLIGHT, SOURCE_PORTS, Tally};
+use super::saturate::{IN_FLIGHT, Tally};
+use super::socket::SOURCE_PORTS;
 use crate::names::Name;
-use crate::resolver::tethered;
+use crate::process::tethered;
 
 /// Cycles through `names` for `time`.
 pub fn run(server: SocketAddr, names: impl Iterator<Item = Name>, time: Duration) -> Result<Tally> {

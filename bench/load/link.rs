@@ -11,7 +11,7 @@ use nix::errno::Errno;
 use nix::sys::socket::{MsgFlags, MultiHeaders, recvmmsg, setsockopt, sockopt};
 use socket2::SockRef;
 
-use super::{LARGEST_REPLY, PATIENCE, client_socket};
+use super::socket::{LARGEST_REPLY, PATIENCE, client_socket};
 use crate::names::QUERY_LEN;
 
 /// The most queries that a link has outstanding.

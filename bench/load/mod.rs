@@ -1,44 +1,12 @@
-//! The clients.
+//! The clients, which send queries to the resolver that is measured and check its replies.
 
 pub mod check;
 pub mod dnsperf;
 mod link;
 pub mod paced;
 mod saturate;
-
-use std::io;
-use std::net::{Ipv4Addr, SocketAddr, UdpSocket};
-use std::time::Duration;
+mod socket;
 
 pub use link::Transport;
-pub use saturate::{Clients, IN_FLIGHT, PATIENCE, Tally};
-
-/// Every load comes from this many sockets.
-pub const SOURCE_PORTS: usize = 64;
-
-/// Sends one query over UDP and waits for its reply.
-pub fn ask(server: SocketAddr, query: &[u8], timeout: Duration) -> io::Result<Vec<u8>> {
-    let socket = client_socket(server)?;
-    socket.set_read_timeout(Some(timeout))?;
-    socket.send(query)?;
-    let mut reply = [0; LARGEST_REPLY];
-    let len = socket.recv(&mut reply)?;
-    Ok(reply[..len].to_vec())
-}
-
-pub fn client_socket(server: SocketAddr) -> io::Result<UdpSocket> {
-    let socket = UdpSocket::bind((Ipv4Addr::LOCALHOST, 0))?;
-    socket.connect(server)?;
-    Ok(socket)
-}
-
-/// What the queries advertise.
-const LARGEST_REPLY: usize = 4096;
-
-fn id_of(message: &[u8]) -> Option<u16> {
-    message.first_chunk().copied().map(u16::from_be_bytes)
-}
-
-pub fn set_id(message: &mut [u8], id: u16) {
-    message[..2].copy_from_slice(&id.to_be_bytes());
-}
+pub use saturate::{Clients, Tally};
+pub use socket::{PATIENCE, ask, client_socket, set_id};

@@ -7,7 +7,7 @@ use anyhow::Result;
 use nix::errno::Errno;
 use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags};
 
-use super::{LARGEST_REPLY, SOURCE_PORTS, client_socket, id_of, set_id};
+use super::socket::{LARGEST_REPLY, SOURCE_PORTS, client_socket, id_of, set_id};
 
 /// Sends `queries` evenly at `per_second`, once each, and returns what became of them.
 pub fn run<T>(

@@ -8,8 +8,9 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, ensure};
 use smallvec::SmallVec;
 
+use super::check;
 use super::link::{BURST, Inbox, Link, Transport};
-use super::{SOURCE_PORTS, check, id_of, set_id};
+use super::socket::{PATIENCE, SOURCE_PORTS, id_of, set_id};
 use crate::names::Name;
 
 /// Sockets that take turns to send a burst of queries.
@@ -29,9 +30,6 @@ pub struct Tally {
 
 /// Twice a large batch, yet within a socket buffer of the default size.
 pub const IN_FLIGHT: usize = 128;
-
-/// After this long a query counts as lost.
-pub const PATIENCE: Duration = Duration::from_secs(1);
 
 impl Clients {
     pub fn connect(transport: Transport, server: SocketAddr) -> Result<Self> {

@@ -1,7 +1,8 @@
 //! What holdfast aims for, and whether it got there. A target is left out when one of its figures
 //! was not measured.
 
-use super::{Table, format};
+use super::format;
+use super::table::Table;
 use crate::lineup::Lineup;
 use crate::resolver::{Program, Resolver};
 

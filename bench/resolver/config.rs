@@ -3,7 +3,7 @@
 
 use std::net::SocketAddr;
 
-use super::Program;
+use super::program::Program;
 
 /// What a row asks of a resolver. Each follows it as far as it has the means.
 #[derive(Clone, Copy)]

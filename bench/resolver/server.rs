@@ -10,9 +10,9 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, bail, ensure};
 use tempfile::TempDir;
 
-use super::Resolver;
 use super::config::{self, Addresses, Setup};
-use super::process::{Process, tethered};
+use super::program::Resolver;
+use crate::process::{Process, tethered};
 use crate::{load, machine, names};
 
 pub struct Server {

@@ -18,11 +18,9 @@ use crate::resolver::{Program, Resolver, Server, Setup};
 use crate::stats::share;
 
 pub fn run(options: &Options) -> Table {
-    let mut resolvers = options.resolvers(&[Program::Holdfast, Program::Unbound]);
-    for (place, mut build) in options.resolvers(&[Program::Holdfast]).into_iter().enumerate() {
-        build.label += WATCHING;
-        resolvers.insert(place, build);
-    }
+    let mut resolvers = options.resolvers(&[Program::Holdfast]);
+    resolvers.iter_mut().for_each(|build| build.label += WATCHING);
+    resolvers.extend(options.resolvers(&[Program::Holdfast, Program::Unbound]));
     let cases =
         at_once(&[0, 30], |&ttl| (ttl, Lineup::at_once(resolvers.clone(), |r| drain(r, ttl))));
 

@@ -15,40 +15,8 @@ use std::thread;
 use anyhow::Result;
 use clap::ValueEnum;
 
-use crate::options::Options;
+use crate::options::{Options, Section};
 use crate::report::Report;
-
-#[derive(Debug, Clone, Copy, PartialEq, ValueEnum)]
-pub enum Section {
-    /// UDP hits on 10,000 names; also without metrics, and in a discovery zone
-    Hits,
-    /// UDP hits on a million names, and memory per entry
-    Million,
-    /// CNAME, NXDOMAIN and stale answers beside plain hits
-    Shapes,
-    /// Sets of 240 members
-    Members,
-    /// Pipelined TCP hits
-    Tcp,
-    /// Names with TTL 0, and names never seen before
-    Misses,
-    /// dnsperf beside the benchmark's own load
-    Dnsperf,
-    /// How two threads share the load
-    Threads,
-    /// Hit latency at 5,000 queries a second
-    Latency,
-    /// Memory and CPU at rest
-    Idle,
-    /// Memory under a flood of new names
-    Flood,
-    /// Saving and loading a million entries
-    Snapshot,
-    /// An upstream that turns slow, then silent, then comes back (140 s)
-    Outage,
-    /// Members that leave a service one by one (100 s, alongside the outage)
-    Drain,
-}
 
 pub fn run(options: &Options, report: &mut Report) -> Result<()> {
     let chosen =

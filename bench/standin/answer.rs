@@ -39,18 +39,8 @@ pub fn write(query: &[u8], room: Room, now: impl Fn() -> Duration, reply: &mut V
     // dnsmasq caches only what comes from a recursive server.
     let status = RECURSION_AVAILABLE | name.map_or(REFUSED, |name| name.kind.rcode());
     let additionals = u8::from(!our_opt.is_empty());
-    reply[2..HEADER].copy_from_slice(&[
-        flags,
-        status,
-        0,
-        1,
-        0,
-        answers,
-        0,
-        authorities,
-        0,
-        additionals,
-    ]);
+    reply[2..4].copy_from_slice(&[flags, status]);
+    reply[4..HEADER].copy_from_slice(&[0, 1, 0, answers, 0, authorities, 0, additionals]);
 }
 
 /// When the upstream gave the address of a dated name, counted from its start.
