@@ -39,7 +39,7 @@ impl<T> Lineup<T> {
         self.then(|value| Ok(step(value)))
     }
 
-    /// Those that are still in.
+    /// The resolvers that have not failed, with their values.
     pub fn values(&self) -> impl Iterator<Item = (&Resolver, &T)> {
         self.0.iter().filter_map(|(resolver, value)| Some((resolver, value.as_ref().ok()?)))
     }

@@ -24,7 +24,7 @@ pub enum Kind {
     Alias = b'c',
     Missing = b'n',
     /// 240 addresses.
-    Fleet = b'f',
+    Large = b'f',
     /// Three addresses for a second.
     Brief = b'b',
     /// Three addresses with TTL 0.
@@ -38,11 +38,11 @@ pub enum Kind {
 pub const HEADER: usize = 12;
 pub const DOMAIN: &[u8] = b"\x07service\x06consul\0";
 pub const A_IN: &[u8] = &[0, 1, 0, 1];
-/// EDNS with room for 4,096 bytes, which a fleet needs.
+/// EDNS with room for 4,096 bytes, which a large set needs.
 pub const OPT: &[u8] = &[0, 0, 41, 0x10, 0, 0, 0, 0, 0, 0, 0];
 pub const LABEL: usize = 9;
 pub const QUESTION: Range<usize> = HEADER..HEADER + 1 + LABEL + DOMAIN.len() + A_IN.len();
-/// The same for every name, which lets one system call send many.
+/// Every query has this length, so one system call can send many.
 pub const QUERY_LEN: usize = QUESTION.end + OPT.len();
 
 impl Name {
@@ -97,7 +97,7 @@ impl Kind {
             Self::Uncached | Self::DatedUncached => 0,
             Self::Brief => 1,
             Self::Dated => 30,
-            Self::Plain | Self::Alias | Self::Missing | Self::Fleet => 3600,
+            Self::Plain | Self::Alias | Self::Missing | Self::Large => 3600,
         }
     }
 
@@ -106,7 +106,7 @@ impl Kind {
             Self::Missing => 0,
             Self::Dated | Self::DatedUncached => 1,
             Self::Plain | Self::Alias | Self::Brief | Self::Uncached => 3,
-            Self::Fleet => 240,
+            Self::Large => 240,
         }
     }
 

@@ -32,7 +32,7 @@ pub struct Options {
     #[arg(long = "seconds", value_name = "SECONDS", default_value = "0.2", value_parser = seconds)]
     pub turn: Duration,
 
-    /// How many names `million` and `snapshot` hold
+    /// How many names `million` and `state-file` cache
     #[arg(long, default_value_t = 1_000_000)]
     #[arg(value_parser = clap::value_parser!(u32).range(1000..=10_000_000))]
     pub names: u32,
@@ -75,7 +75,8 @@ pub enum Section {
     /// Memory under a flood of new names
     Flood,
     /// Saving and loading a million entries
-    Snapshot,
+    #[value(alias = "snapshot")]
+    StateFile,
     /// An upstream that turns slow, then silent, then comes back (140 s)
     Outage,
     /// Members that leave a service one by one (100 s, alongside the outage)

@@ -17,7 +17,7 @@ use crate::machine::proc_bytes;
 pub struct Process(pub Child);
 
 /// A command that the kernel kills when the thread that started it ends, however that comes about.
-pub fn tethered(program: impl AsRef<OsStr>) -> Command {
+pub fn child_command(program: impl AsRef<OsStr>) -> Command {
     let mut command = Command::new("setpriv");
     command.args(["--pdeathsig", "KILL"]).arg(program);
     command

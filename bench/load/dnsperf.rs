@@ -1,4 +1,4 @@
-//! Somebody else's load generator, as a check on ours.
+//! Runs dnsperf, an independent load generator, as a check on the benchmark's own.
 
 use std::io::Write;
 use std::net::SocketAddr;
@@ -10,7 +10,7 @@ use tempfile::NamedTempFile;
 use super::saturate::{IN_FLIGHT, Tally};
 use super::socket::SOURCE_PORTS;
 use crate::names::Name;
-use crate::process::tethered;
+use crate::process::child_command;
 
 /// Cycles through `names` for `time`.
 pub fn run(server: SocketAddr, names: impl Iterator<Item = Name>, time: Duration) -> Result<Tally> {
@@ -19,7 +19,7 @@ pub fn run(server: SocketAddr, names: impl Iterator<Item = Name>, time: Duration
     let (ip, port, seconds) = (server.ip(), server.port(), time.as_secs_f64());
     let flags =
         format!("-e -t 1 -s {ip} -p {port} -c {SOURCE_PORTS} -q {IN_FLIGHT} -l {seconds} -d");
-    let output = tethered("dnsperf").args(flags.split(' ')).arg(list.path()).output()?;
+    let output = child_command("dnsperf").args(flags.split(' ')).arg(list.path()).output()?;
     ensure!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr).trim());
 
     let text = String::from_utf8(output.stdout)?;

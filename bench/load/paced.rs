@@ -55,7 +55,7 @@ pub struct Reply {
 /// How long glibc waits. A later reply counts as none.
 pub const TIMEOUT: Duration = Duration::from_secs(5);
 
-/// An exchange's place in the list gives its socket and its ID.
+/// An exchange's index in the list gives its socket and its ID.
 struct Pacer<T> {
     sockets: Vec<UdpSocket>,
     epoll: Epoll,
@@ -78,11 +78,11 @@ impl<T> Pacer<T> {
     }
 
     fn send(&mut self, asked: T, mut query: Vec<u8>) -> Result<()> {
-        let place = self.exchanges.len();
-        set_id(&mut query, (place / SOURCE_PORTS).try_into()?);
+        let index = self.exchanges.len();
+        set_id(&mut query, (index / SOURCE_PORTS).try_into()?);
         self.exchanges.reserve(1);
         self.exchanges.push(Exchange { asked, sent: Instant::now(), reply: None });
-        self.sockets[place % SOURCE_PORTS].send(&query)?;
+        self.sockets[index % SOURCE_PORTS].send(&query)?;
         self.unanswered += 1;
         Ok(())
     }
@@ -106,8 +106,8 @@ impl<T> Pacer<T> {
         let mut buffer = [0; LARGEST_REPLY];
         let len = self.sockets[socket].recv(&mut buffer)?;
         let (wire, arrived) = (&buffer[..len], Instant::now());
-        let place = id_of(wire).map(|id| usize::from(id) * SOURCE_PORTS + socket);
-        if let Some(exchange) = place.and_then(|place| self.exchanges.get_mut(place))
+        let index = id_of(wire).map(|id| usize::from(id) * SOURCE_PORTS + socket);
+        if let Some(exchange) = index.and_then(|index| self.exchanges.get_mut(index))
             && exchange.reply.is_none()
             && arrived - exchange.sent <= TIMEOUT
         {

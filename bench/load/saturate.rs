@@ -9,13 +9,13 @@ use anyhow::{Result, ensure};
 use smallvec::SmallVec;
 
 use super::check;
-use super::link::{BURST, Inbox, Link, Transport};
-use super::socket::{PATIENCE, SOURCE_PORTS, id_of, set_id};
+use super::connection::{BURST, Connection, Inbox, Transport};
+use super::socket::{LOSS_TIMEOUT, SOURCE_PORTS, id_of, set_id};
 use crate::names::Name;
 
 /// Sockets that take turns to send a burst of queries.
 pub struct Clients {
-    links: Vec<Link>,
+    connections: Vec<Connection>,
     inbox: Inbox,
     bursts_sent: usize,
 }
@@ -28,28 +28,33 @@ pub struct Tally {
     pub elapsed: Duration,
 }
 
-/// Twice a large batch, yet within a socket buffer of the default size.
+/// The most queries that are unanswered at once. It is enough for two of a server's largest
+/// batches, and still fits in a socket buffer of the default size.
 pub const IN_FLIGHT: usize = 128;
 
 impl Clients {
     pub fn connect(transport: Transport, server: SocketAddr) -> Result<Self> {
-        let links = (0..SOURCE_PORTS).map(|_| Link::open(transport, server));
-        Ok(Self { links: links.collect::<Result<_>>()?, inbox: Inbox::default(), bursts_sent: 0 })
+        let connections = (0..SOURCE_PORTS).map(|_| Connection::open(transport, server));
+        Ok(Self {
+            connections: connections.collect::<Result<_>>()?,
+            inbox: Inbox::default(),
+            bursts_sent: 0,
+        })
     }
 
     /// Asks for `names` until they or the time run out. A wrong reply is an error.
     pub fn ask(&mut self, mut names: impl Iterator<Item = Name>, time: Duration) -> Result<Tally> {
         let started = Instant::now();
         let mut tally = Tally::default();
-        let mut flying = VecDeque::new();
+        let mut in_flight = VecDeque::new();
         loop {
-            while flying.len() < IN_FLIGHT / BURST && started.elapsed() < time {
+            while in_flight.len() < IN_FLIGHT / BURST && started.elapsed() < time {
                 let Some(burst) = self.send(&mut names)? else {
                     break;
                 };
-                flying.push_back(burst);
+                in_flight.push_back(burst);
             }
-            let Some(oldest) = flying.pop_front() else {
+            let Some(oldest) = in_flight.pop_front() else {
                 return Ok(Tally { elapsed: started.elapsed(), ..tally });
             };
             self.collect(oldest, &mut tally)?;
@@ -58,7 +63,7 @@ impl Clients {
 
     fn send(&mut self, names: &mut impl Iterator<Item = Name>) -> Result<Option<Burst>> {
         let mut burst = Burst {
-            link: self.bursts_sent % SOURCE_PORTS,
+            connection: self.bursts_sent % SOURCE_PORTS,
             first_id: (self.bursts_sent * BURST) as u16,
             sent: Instant::now(),
             unanswered: [None; BURST],
@@ -72,21 +77,21 @@ impl Clients {
         if queries.is_empty() {
             return Ok(None);
         }
-        self.links[burst.link].send(&queries)?;
+        self.connections[burst.connection].send(&queries)?;
         self.bursts_sent += 1;
         Ok(Some(burst))
     }
 
     fn collect(&mut self, mut burst: Burst, tally: &mut Tally) -> Result<()> {
         loop {
-            let link = &mut self.links[burst.link];
-            link.receive(&mut self.inbox, |reply| burst.accept(reply, tally))?;
+            let connection = &mut self.connections[burst.connection];
+            connection.receive(&mut self.inbox, |reply| burst.accept(reply, tally))?;
             let missing = burst.unanswered.iter().flatten().count();
-            if missing == 0 || burst.sent.elapsed() > PATIENCE {
+            if missing == 0 || burst.sent.elapsed() > LOSS_TIMEOUT {
                 tally.lost += missing as u64;
                 return Ok(());
             }
-            // The upstream shares this core.
+            // The upstream shares this core, and needs time on it to answer.
             thread::yield_now();
         }
     }
@@ -97,7 +102,7 @@ impl Tally {
         self.replies as f64 / self.elapsed.as_secs_f64()
     }
 
-    /// Refuses a tally whose losses would distort a figure.
+    /// Fails if so many queries were lost that a figure would be distorted.
     pub fn nearly_whole(self) -> Result<Self> {
         let Self { replies, lost, .. } = self;
         ensure!(lost * 100 < replies, "left {lost} of {} queries unanswered", replies + lost);
@@ -109,7 +114,7 @@ impl Tally {
 const DECODE_EVERY: u64 = 1009;
 
 struct Burst {
-    link: usize,
+    connection: usize,
     first_id: u16,
     sent: Instant,
     unanswered: [Option<Name>; BURST],

@@ -35,4 +35,4 @@ pub fn set_id(message: &mut [u8], id: u16) {
 }
 
 /// After this long a query counts as lost.
-pub const PATIENCE: Duration = Duration::from_secs(1);
+pub const LOSS_TIMEOUT: Duration = Duration::from_secs(1);

@@ -17,14 +17,14 @@ pub(super) const HEAD: [&str; 5] = ["", "Build", "Target", "Measured", ""];
 type Figures = Lineup<f64>;
 
 impl Table {
-    /// Holds each build's own figure to `bound`.
+    /// Judges each build's own figure by `bound`.
     pub fn target(&mut self, what: &str, figures: &Figures, bound: Bound, show: format::Show) {
         for (build, &figure) in figures.of(Program::Holdfast) {
             self.verdicts.push(judge(what, build, figure, bound, show));
         }
     }
 
-    /// Holds the ratio of each build's figure to a peer's.
+    /// Judges the ratio of each build's figure to a peer's.
     pub fn against_peer(&mut self, what: &str, figures: &Figures, peer: Program, bound: Bound) {
         for (peer, base) in figures.of(peer) {
             let ratios = figures.map(|figure| figure / base);
@@ -33,7 +33,7 @@ impl Table {
         }
     }
 
-    /// Holds the ratio of each build's figure to its own in another row.
+    /// Judges the ratio of each build's figure to its own in another row.
     pub fn against_row(&mut self, what: &str, figures: &Figures, base: &Figures, bound: Bound) {
         for (build, figure) in figures.of(Program::Holdfast) {
             if let Some((_, base)) = base.values().find(|(other, _)| *other == build) {
@@ -43,7 +43,7 @@ impl Table {
         }
     }
 
-    /// Holds the ratio of each later build's figure to the first build's.
+    /// Judges the ratio of each later build's figure to the first build's.
     pub fn against_first_build(&mut self, label: &str, figures: &Figures, bound: Bound) {
         let mut builds = figures.of(Program::Holdfast);
         let Some((first, base)) = builds.next() else {

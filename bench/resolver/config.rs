@@ -13,7 +13,7 @@ pub struct Setup {
     /// A limit on the cache instead, in MiB.
     pub cache_mib: Option<u32>,
     pub stale: Stale,
-    // The rest is holdfast's alone.
+    // The remaining fields apply only to holdfast.
     pub threads: usize,
     pub metrics: bool,
     pub discovery: bool,
@@ -49,7 +49,8 @@ impl Setup {
         self.cache_mib.unwrap_or(self.names / 256)
     }
 
-    /// For a cache that sets its entries aside at start, where more room would inflate its memory.
+    /// A tight limit on entries. Some caches allocate them all at start, so more would inflate
+    /// their memory.
     fn entries(&self) -> u32 {
         self.names + self.names / 20
     }

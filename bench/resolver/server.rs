@@ -12,7 +12,7 @@ use tempfile::TempDir;
 
 use super::config::{self, Addresses, Setup};
 use super::program::Resolver;
-use crate::process::{Process, tethered};
+use crate::process::{Process, child_command};
 use crate::{load, machine, names};
 
 pub struct Server {
@@ -33,7 +33,7 @@ impl Server {
 
         let cores: Vec<_> = machine::CORES[..setup.threads].iter().map(usize::to_string).collect();
         let binary = resolver.binary.canonicalize().unwrap_or_else(|_| resolver.binary.clone());
-        let mut command = tethered("taskset");
+        let mut command = child_command("taskset");
         command.args(["--cpu-list", &cores.join(",")]).arg(binary).args(arguments.split(' '));
         command.current_dir(&folder).stdin(Stdio::null()).stdout(log.try_clone()?).stderr(log);
 

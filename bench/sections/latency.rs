@@ -70,7 +70,7 @@ pub fn time_hits(rig: &Rig, names: impl Iterator<Item = Name>) -> Result<Vec<Hit
 
 struct Turn {
     latencies: Sample,
-    /// Near 1 for a server that buys its latency by polling.
+    /// The share of a core that the server used. It is near 1 for one that polls.
     busy: f64,
 }
 

@@ -1,4 +1,4 @@
-//! What is measured.
+//! What is measured. Each section starts its own resolvers and gives one or more tables.
 
 mod drain;
 mod latency;
@@ -6,7 +6,7 @@ mod memory;
 mod outage;
 mod rig;
 mod rows;
-mod snapshot;
+mod state_file;
 mod throughput;
 mod work;
 
@@ -38,7 +38,7 @@ pub fn run(options: &Options, report: &mut Report) -> Result<()> {
                 Section::Latency => latency::run(options),
                 Section::Idle => memory::idle(options),
                 Section::Flood => memory::flood(options),
-                Section::Snapshot => snapshot::run(options),
+                Section::StateFile => state_file::run(options),
                 Section::Outage => {
                     // Both are long and light, so they share their time.
                     draining = chosen(&Section::Drain).then(start_drain);

@@ -121,8 +121,8 @@ fn tabulate(ttl: &str, runs: &Lineup<Run>) -> Table {
     shares("Failed, in the outage", OUTAGE, Query::failed);
     shares("Failed, once the upstream was back", BACK, Query::failed);
     let label = "Failures for a name answered before";
-    let let_down = table.figures(label, runs, count, Run::let_down);
-    table.target(&format!("{title}: known names failed"), &let_down, AtMost(0.0), count);
+    let known_failures = table.figures(label, runs, count, Run::known_failures);
+    table.target(&format!("{title}: known names failed"), &known_failures, AtMost(0.0), count);
 
     let mut latency = |label, phase: Range<f64>, rank| {
         table.figures(label, runs, time, |run| {
@@ -154,7 +154,7 @@ impl Run {
         self.queries.iter().filter(move |query| phase.contains(&query.point.at))
     }
 
-    fn let_down(&self) -> f64 {
+    fn known_failures(&self) -> f64 {
         let mut first_answer = [f64::INFINITY; SERVICES as usize];
         let mut failures = 0.0;
         for query in &self.queries {

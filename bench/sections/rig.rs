@@ -13,7 +13,7 @@ use crate::standin::Upstream;
 pub struct Rig {
     pub server: Server,
     pub upstream: Upstream,
-    /// Before the first name was cached.
+    /// The resident memory before the first name was cached.
     pub idle_bytes: f64,
 }
 
@@ -45,7 +45,7 @@ impl Rig {
     }
 }
 
-/// Returns how many queries were lost. Gives up on a slow resolver as soon as it shows.
+/// Returns how many queries were lost. Fails early if the resolver is too slow to finish.
 fn ask_for_each(clients: &mut Clients, kind: Kind, count: u32) -> Result<u64> {
     const SLOWEST_PER_SECOND: f64 = 4000.0;
 

@@ -48,7 +48,7 @@ pub const STALE: Work = Work {
     ..CACHED
 };
 
-pub const FLEET: Work = Work { label: "240 A records", kind: Kind::Fleet, names: 100, ..CACHED };
+pub const LARGE: Work = Work { label: "240 A records", kind: Kind::Large, names: 100, ..CACHED };
 
 pub const TCP: Work = Work { label: "Pipelined TCP hits", transport: Transport::Tcp, ..CACHED };
 

@@ -53,7 +53,7 @@ pub fn shapes(options: &Options) -> Table {
 }
 
 pub fn members(options: &Options) -> Table {
-    let [row] = measure([FLEET], options);
+    let [row] = measure([LARGE], options);
     let mut table = table("Large sets");
     let rates = row.show(&mut table);
     table.against_peer(row.label, &rates, Unbound, AtLeast(1.5));
@@ -131,10 +131,10 @@ fn table_with_clock_rates(title: &str, rows: &[Row]) -> Table {
 fn first_members(bench: &Bench) -> Result<usize> {
     let mut leaders = HashSet::new();
     for _ in 0..100 {
-        let mut query = Kind::Fleet.name(0).query();
+        let mut query = Kind::Large.name(0).query();
         // Unbound rotates by the ID.
         load::set_id(&mut query, rand::random());
-        let reply = load::ask(bench.rig.server.address, &query, load::PATIENCE)?;
+        let reply = load::ask(bench.rig.server.address, &query, load::LOSS_TIMEOUT)?;
         leaders.insert(check::addresses(&reply)?.first().copied());
     }
     Ok(leaders.len())

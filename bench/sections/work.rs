@@ -27,11 +27,11 @@ pub struct Work {
     pub by_dnsperf: bool,
 }
 
-/// How the resolver is to come by its answers.
+/// Where the resolver should get its answers from.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Path {
     Hit,
-    /// The names have expired and the upstream is silent.
+    /// The entries are stale and the upstream is silent.
     Stale,
     /// The same names again and again, none of which may be cached.
     Refetch,
@@ -86,7 +86,8 @@ impl Bench {
         if work.path == Path::Stale {
             rig.upstream.set_delay(None);
             thread::sleep(Duration::from_secs(2));
-            // What a resolver says while it learns of the outage is the outage run's subject.
+            // Let the resolver find out that its upstream is down. The outage section measures
+            // that time, so errors are ignored here.
             let mut clients = Clients::connect(work.transport, rig.server.address)?;
             let _ = clients.ask(work.kind.at_random(work.names), Duration::from_secs(3));
         }
@@ -125,7 +126,7 @@ impl Bench {
         let numbers = std::iter::repeat_with(|| self.asked.replace(self.asked.get() + 1));
         match path {
             Path::Hit | Path::Stale => Box::new(kind.at_random(names)),
-            // In order, so that no two queries in flight can share a fetch.
+            // In order, so that no two queries in flight can share a refresh.
             Path::Refetch => Box::new(numbers.map(move |number| kind.name(number % names))),
             Path::New => Box::new(numbers.map(move |number| kind.name(number))),
         }
@@ -158,7 +159,7 @@ impl Row {
         self.turns.map(median)
     }
 
-    /// Whatever was too little to void a figure is still said.
+    /// Notes the lost or forwarded queries that were too few to make the row fail.
     fn note_flaws(&self, table: &mut Table, verb: &str, count: fn(&Turn) -> u64) {
         for (Resolver { label: who, .. }, turns) in self.turns.values() {
             let flaws: u64 = turns.iter().map(count).sum();

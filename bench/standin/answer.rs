@@ -87,7 +87,7 @@ fn records(name: Name, now: impl Fn() -> Duration, reply: &mut Vec<u8>) {
             record(reply, owner, CNAME, ttl, &target);
             owner = reply.len() - target.len();
         }
-        Kind::Plain | Kind::Fleet | Kind::Brief | Kind::Uncached => {}
+        Kind::Plain | Kind::Large | Kind::Brief | Kind::Uncached => {}
     }
     name.addresses().for_each(|address| record(reply, owner, A, ttl, &address.octets()));
 }

@@ -1,4 +1,4 @@
-//! A UDP server of two system calls a batch.
+//! A UDP server that needs two system calls for each batch of queries.
 
 use std::array;
 use std::io::{IoSlice, IoSliceMut};

@@ -42,7 +42,7 @@ impl Upstream {
         *self.shared.delay.lock() = delay;
     }
 
-    /// The zero of the dates in its answers.
+    /// The time from which the dates in its answers are counted.
     pub fn started(&self) -> Instant {
         self.shared.started
     }
@@ -60,7 +60,7 @@ impl Upstream {
 impl Drop for Upstream {
     fn drop(&mut self) {
         self.shared.running.store(false, Relaxed);
-        // Only a caller gets a thread out of `accept` or `recvmmsg`.
+        // The threads block in `accept` and `recvmmsg`, so each needs a client to wake it.
         let _ = TcpStream::connect(self.address);
         let _ = crate::load::client_socket(self.address).and_then(|socket| socket.send(&[]));
     }

@@ -11,10 +11,10 @@ use nix::errno::Errno;
 use nix::sys::socket::{MsgFlags, MultiHeaders, recvmmsg, setsockopt, sockopt};
 use socket2::SockRef;
 
-use super::socket::{LARGEST_REPLY, PATIENCE, client_socket};
+use super::socket::{LARGEST_REPLY, LOSS_TIMEOUT, client_socket};
 use crate::names::QUERY_LEN;
 
-/// The most queries that a link has outstanding.
+/// The most queries that a connection has outstanding.
 pub const BURST: usize = 8;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -23,18 +23,18 @@ pub enum Transport {
     Tcp,
 }
 
-pub enum Link {
+pub enum Connection {
     Udp(UdpSocket),
     Tcp { stream: TcpStream, unread: Vec<u8>, owes_ack: bool },
 }
 
-/// Where replies land. All links share one, to stay within the processor's cache.
+/// Where replies land. All connections share one, to stay within the processor's cache.
 pub struct Inbox {
     headers: MultiHeaders<()>,
     buffers: [[u8; LARGEST_REPLY]; BURST],
 }
 
-impl Link {
+impl Connection {
     pub fn open(transport: Transport, server: SocketAddr) -> Result<Self> {
         Ok(match transport {
             Transport::Udp => {
@@ -44,7 +44,7 @@ impl Link {
                 Self::Udp(socket)
             }
             Transport::Tcp => {
-                let stream = TcpStream::connect_timeout(&server, PATIENCE)
+                let stream = TcpStream::connect_timeout(&server, LOSS_TIMEOUT)
                     .context("did not accept a connection")?;
                 stream.set_nodelay(true)?;
                 stream.set_nonblocking(true)?;
@@ -88,7 +88,7 @@ impl Link {
                 let buffer = inbox.buffers.as_flattened_mut();
                 match stream.read(buffer) {
                     Err(error) if error.kind() == ErrorKind::WouldBlock => {
-                        // A server that leaves Nagle's algorithm on holds back the rest of the
+                        // A server that leaves Nagle's algorithm on delays the rest of the
                         // burst until this ACK, which the kernel would delay by 40 ms.
                         if mem::take(owes_ack) {
                             SockRef::from(&*stream).set_tcp_quickack(true)?;

@@ -1,4 +1,4 @@
-//! Saving and loading a large cache.
+//! Saving a large cache to the state file, and loading it again.
 
 use std::fs;
 use std::ops::Range;
@@ -11,7 +11,7 @@ use anyhow::{Context, Result, ensure};
 use super::latency::{Hit, RATE, time_hits};
 use super::rig::Rig;
 use crate::lineup::Lineup;
-use crate::load::{self, PATIENCE, check};
+use crate::load::{self, LOSS_TIMEOUT, check};
 use crate::names::{self, Kind, Name};
 use crate::options::Options;
 use crate::report::format::{count, mebibytes, time};
@@ -28,7 +28,7 @@ pub fn run(options: &Options) -> Table {
         "{entries} entries. Hits come at {RATE} a second. The cache counts as loaded once it has \
          answered for {SCATTERED} names picked at random."
     );
-    let mut table = Table::new("Snapshot", caption);
+    let mut table = Table::new("State file", caption);
     table.figures("Size of the file", &runs, mebibytes, |run| run.file_bytes);
     for (label, percent) in [("p50", 50), ("p99", 99), ("Slowest", 100)] {
         let label = format!("{label} hit, between saves");
@@ -42,12 +42,12 @@ pub fn run(options: &Options) -> Table {
     row("From SIGTERM to exit", |run| run.exit);
     row("From start to a cached answer", |run| run.first_answer);
     let loaded = row("From start until loaded", |run| run.loaded);
-    table.target("Loading the snapshot", &loaded, Bound::AtMost(3.0), time);
+    table.target("Loading the state file", &loaded, Bound::AtMost(3.0), time);
     table
 }
 
 const SCATTERED: usize = 1000;
-const STATE_FILE: &str = "snapshot";
+const STATE_FILE: &str = "state";
 
 struct Run {
     file_bytes: f64,
@@ -58,16 +58,16 @@ struct Run {
     loaded: Duration,
 }
 
-fn measure(build: &Resolver, held: u32) -> Result<Run> {
-    let setup = Setup { names: held, state_file: Some(STATE_FILE), ..Setup::PLAIN };
+fn measure(build: &Resolver, entries: u32) -> Result<Run> {
+    let setup = Setup { names: entries, state_file: Some(STATE_FILE), ..Setup::PLAIN };
     // Filling the cache uses up part of the minute until the first save.
-    let mut rig = Rig::start(build, &setup)?.filled(held)?;
+    let mut rig = Rig::start(build, &setup)?.filled(entries)?;
     let file = rig.server.folder().join(STATE_FILE);
-    let (hits, written) = hits_until_saved(&rig, held, &file)?;
+    let (hits, written) = hits_until_saved(&rig, entries, &file)?;
 
     // One more name, so that there is a change to save.
-    let another = Kind::Plain.name(held).query();
-    load::ask(rig.server.address, &another, PATIENCE)?;
+    let another = Kind::Plain.name(entries).query();
+    load::ask(rig.server.address, &another, LOSS_TIMEOUT)?;
     let exit = rig.server.process.terminate()?;
     let file_bytes = fs::metadata(&file)?.len() as f64;
 
@@ -81,18 +81,18 @@ fn measure(build: &Resolver, held: u32) -> Result<Run> {
     let started = Instant::now();
     rig.server.restart()?;
     let cached = |name| await_cached(&rig, name, started);
-    let names = Kind::Plain.at_random(held).take(SCATTERED);
+    let names = Kind::Plain.at_random(entries).take(SCATTERED);
     let times = names.map(cached).collect::<Result<Vec<_>>>()?;
     let (first_answer, loaded) = (times[0], times[SCATTERED - 1]);
     Ok(Run { file_bytes, between, during, exit, first_answer, loaded })
 }
 
 /// Also returns when the new file was being written.
-fn hits_until_saved(rig: &Rig, held: u32, file: &Path) -> Result<(Vec<Hit>, Range<Instant>)> {
+fn hits_until_saved(rig: &Rig, entries: u32, file: &Path) -> Result<(Vec<Hit>, Range<Instant>)> {
     let modified = || fs::metadata(file).and_then(|file| file.modified()).ok();
     let before = modified();
     let seconds = (0..90).take_while(|_| modified() == before);
-    let names = seconds.flat_map(|_| Kind::Plain.at_random(held).take(RATE as usize));
+    let names = seconds.flat_map(|_| Kind::Plain.at_random(entries).take(RATE as usize));
     let hits = time_hits(rig, names)?;
 
     let end = modified().filter(|&end| Some(end) != before).context("saved nothing in 90 s")?;
@@ -105,7 +105,7 @@ fn hits_until_saved(rig: &Rig, held: u32, file: &Path) -> Result<(Vec<Hit>, Rang
 fn await_cached(rig: &Rig, name: Name, started: Instant) -> Result<Duration> {
     let query = names::query_for(&name.to_string(), false);
     let is_right = |reply: Vec<u8>| check::records(name, &reply).is_ok();
-    while !load::ask(rig.server.address, &query, PATIENCE).is_ok_and(is_right) {
+    while !load::ask(rig.server.address, &query, LOSS_TIMEOUT).is_ok_and(is_right) {
         ensure!(started.elapsed() < Duration::from_secs(30), "did not load {name}");
         thread::sleep(Duration::from_millis(2));
     }
