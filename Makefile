@@ -10,7 +10,7 @@ FUZZ_SECONDS ?= 600
 
 TEST_TOOLS := bind9-dnsutils haproxy iproute2 iptables knot knot-dnsutils man-db musl-tools prometheus \
 	systemd unbound
-BENCH_TOOLS := dnsdist dnsmasq-base dnsperf unbound
+BENCH_TOOLS := dnsdist dnsmasq-base dnsperf iproute2 redis-server unbound
 SOAK_TOOLS := iproute2 nftables
 SCRIPTS := .ci/run .ci/install-tools conf/kubernetes/prepare-node.sh $(addprefix packaging/deb/,build postinst prerm postrm)
 

@@ -44,6 +44,17 @@ impl<T> Lineup<T> {
         self.0.iter().filter_map(|(resolver, value)| Some((resolver, value.as_ref().ok()?)))
     }
 
+    /// The value of one resolver, unless it has failed.
+    pub fn get(&self, resolver: &Resolver) -> Option<&T> {
+        self.values().find(|(other, _)| *other == resolver).map(|(_, value)| value)
+    }
+
+    /// Keeps only the resolvers that pass `test`.
+    pub fn only(mut self, test: impl Fn(&Resolver) -> bool) -> Self {
+        self.0.retain(|(resolver, _)| test(resolver));
+        self
+    }
+
     pub fn of(&self, program: Program) -> impl Iterator<Item = (&Resolver, &T)> {
         self.values().filter(move |(resolver, _)| resolver.program == program)
     }

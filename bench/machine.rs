@@ -1,10 +1,13 @@
-//! The machine: which core does what, and what to call the hardware.
+//! The machine: which core does what, which ports are free, and what to call the hardware.
 
 use std::fs;
+use std::net::{Ipv4Addr, SocketAddr, TcpListener, UdpSocket};
 use std::sync::LazyLock;
+use std::sync::atomic::{AtomicU16, Ordering::Relaxed};
 
 use anyhow::{Context, Result};
 use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::unistd::Pid;
 
 /// The cores this process was given, before it pinned itself.
@@ -19,6 +22,22 @@ pub fn move_to_load_core() -> Result<()> {
     let mut cores = CpuSet::new();
     cores.set(*CORES[1..].last().context("the benchmark needs two cores")?)?;
     Ok(sched_setaffinity(THIS_THREAD, &cores)?)
+}
+
+/// Sections that run side by side have thousands of client sockets between them.
+pub fn raise_file_limit() -> Result<()> {
+    let (_, hard) = getrlimit(Resource::RLIMIT_NOFILE)?;
+    Ok(setrlimit(Resource::RLIMIT_NOFILE, hard, hard)?)
+}
+
+/// A loopback port below the ephemeral range, so that no client's socket takes it before the server
+/// does. Ports are tried in turn, so that servers that start together get different ones.
+pub fn free_address() -> Result<SocketAddr> {
+    static NEXT: LazyLock<AtomicU16> =
+        LazyLock::new(|| AtomicU16::new(rand::random_range(10_000..28_000)));
+    let candidates = (0..100).map(|_| (Ipv4Addr::LOCALHOST, NEXT.fetch_add(1, Relaxed)));
+    let is_free = |at: &SocketAddr| UdpSocket::bind(at).is_ok() && TcpListener::bind(at).is_ok();
+    candidates.map(SocketAddr::from).find(is_free).context("no free port")
 }
 
 pub fn describe() -> Result<String> {

@@ -1,5 +1,5 @@
-//! Measures holdfast beside Unbound, dnsmasq, dnsdist and a responder that does no lookup. Each is
-//! a black box on loopback. Run `cargo bench --bench bench -- --help`.
+//! Measures holdfast beside Unbound, dnsmasq, dnsdist, CoreDNS and a responder that does no
+//! lookup. Each is a black box on loopback. Run `cargo bench --bench bench -- --help`.
 
 #[path = "../integration/support/consul/mod.rs"]
 mod consul;
@@ -9,6 +9,7 @@ mod machine;
 mod names;
 mod options;
 mod process;
+mod redis;
 mod report;
 mod resolver;
 mod sections;
@@ -31,6 +32,7 @@ fn main() -> Result<()> {
         return Ok(());
     }
     machine::move_to_load_core()?;
+    machine::raise_file_limit()?;
     let mut report = Report::begin(&options)?;
     sections::run(&options, &mut report)?;
     report.finish()

@@ -46,10 +46,10 @@ pub const QUESTION: Range<usize> = HEADER..HEADER + 1 + LABEL + DOMAIN.len() + A
 pub const QUERY_LEN: usize = QUESTION.end + OPT.len();
 
 impl Name {
-    /// The reverse of [`Self::query`], given the question section.
-    pub fn from_question(question: &[u8]) -> Option<Self> {
-        let ([_, letter, digits @ ..], rest) = question.split_first_chunk::<{ 1 + LABEL }>()?;
-        rest.strip_suffix(A_IN).filter(|domain| domain.eq_ignore_ascii_case(DOMAIN))?;
+    /// Reads a name as it stands in a question.
+    pub fn from_wire(name: &[u8]) -> Option<Self> {
+        let ([_, letter, digits @ ..], domain) = name.split_first_chunk::<{ 1 + LABEL }>()?;
+        domain.eq_ignore_ascii_case(DOMAIN).then_some(())?;
         let append = |number, &digit| Some(number * 10 + char::from(digit).to_digit(10)?);
         let kind = Kind::from_repr(letter.to_ascii_lowercase())?;
         Some(Self { kind, number: digits.iter().try_fold(0, append)? })
@@ -131,6 +131,20 @@ impl Kind {
     pub fn at_random(self, count: u32) -> impl Iterator<Item = Name> {
         let mut rng = SmallRng::seed_from_u64(rand::random());
         std::iter::repeat_with(move || self.name(rng.random_range(0..count)))
+    }
+
+    /// The first `count` by Zipf's law, without end: the nth most popular has a share near 1/n.
+    pub fn by_popularity(self, count: u32) -> impl Iterator<Item = Name> {
+        // A prime above any count. It scatters the popular names, which would otherwise have been
+        // cached one after the other and lie side by side in memory.
+        const STRIDE: u64 = 2_654_435_761;
+        let mut rng = SmallRng::seed_from_u64(rand::random());
+        let log_range = f64::from(count + 1).ln();
+        std::iter::repeat_with(move || {
+            // A rank whose logarithm is uniform needs no table, which keeps the load cheap.
+            let rank = (rng.random::<f64>() * log_range).exp() as u64;
+            self.name((rank * STRIDE % u64::from(count)) as u32)
+        })
     }
 }
 

@@ -10,11 +10,14 @@ use clap::{Parser, ValueEnum};
 use crate::resolver::{Program, Resolver};
 
 /// Measures holdfast beside its peers, and prints Markdown tables.
+///
+/// CoreDNS is one of the peers if the variable COREDNS names its binary. The last four sections
+/// mostly wait, so those that are chosen run side by side.
 #[derive(Parser)]
 #[command(bin_name = "cargo bench --bench bench --")]
 pub struct Options {
     /// What to measure [default: everything]
-    pub sections: Vec<Section>,
+    sections: Vec<Section>,
 
     /// Whom to measure, separated by commas [default: all]
     #[arg(long, value_delimiter = ',')]
@@ -23,6 +26,10 @@ pub struct Options {
     /// The holdfast binary. Give it twice to compare two builds in one run
     #[arg(long, value_name = "PATH", default_value = env!("CARGO_BIN_EXE_holdfast"))]
     holdfast: Vec<PathBuf>,
+
+    /// The binary of an earlier release, to measure in the same rounds and to print ratios against
+    #[arg(long, value_name = "PATH")]
+    baseline: Option<PathBuf>,
 
     /// How often each resolver takes its turn
     #[arg(long, default_value_t = 25, value_parser = clap::value_parser!(u32).range(1..))]
@@ -54,7 +61,7 @@ pub struct Options {
 pub enum Section {
     /// UDP hits on 10,000 names; also without metrics, and in a discovery zone
     Hits,
-    /// UDP hits on a million names, and memory per entry
+    /// UDP hits on a million names, equally popular and by Zipf's law, and memory per entry
     Million,
     /// CNAME, NXDOMAIN and stale answers beside plain hits
     Shapes,
@@ -64,6 +71,8 @@ pub enum Section {
     Tcp,
     /// Names with TTL 0, and names never seen before
     Misses,
+    /// Hits and misses with `shared-cache` set, against without it
+    SharedCache,
     /// dnsperf beside the benchmark's own load
     Dnsperf,
     /// How two threads share the load
@@ -77,21 +86,42 @@ pub enum Section {
     /// Saving and loading a million entries
     #[value(alias = "snapshot")]
     StateFile,
+    /// getaddrinfo through holdfast and straight to Consul. Needs root, and the binary in CONSUL
+    Getaddrinfo,
     /// An upstream that turns slow, then silent, then comes back (140 s)
     Outage,
-    /// Members that leave a service one by one (100 s, alongside the outage)
+    /// A registry that denies every service, and then refills (110 s)
+    Wipe,
+    /// A host that starts while its upstream is silent (40 s)
+    NewHost,
+    /// Members that leave a service one by one (100 s)
     Drain,
 }
 
 impl Options {
-    /// Those of `programs` that were chosen, with one entry for each build of holdfast.
+    /// Those of `programs` that were chosen, with every build of holdfast and the baseline.
     pub fn resolvers(&self, programs: &[Program]) -> Vec<Resolver> {
-        let chosen = |program: &&_| self.resolvers.is_empty() || self.resolvers.contains(program);
         let builds = |&program: &Program| match program {
-            Program::Holdfast => Resolver::builds(&self.holdfast),
-            peer => vec![Resolver::peer(peer)],
+            Program::Holdfast => {
+                let baseline = self.baseline.clone().map(Resolver::baseline);
+                self.builds().into_iter().chain(baseline).collect()
+            }
+            peer => Vec::from_iter(Resolver::peer(peer)),
         };
-        programs.iter().filter(chosen).flat_map(builds).collect()
+        programs.iter().filter(|&&program| self.includes(program)).flat_map(builds).collect()
+    }
+
+    /// The builds of holdfast without the baseline, for rows about a feature that it may lack.
+    pub fn builds(&self) -> Vec<Resolver> {
+        if self.includes(Program::Holdfast) { Resolver::builds(&self.holdfast) } else { Vec::new() }
+    }
+
+    pub fn runs(&self, section: Section) -> bool {
+        self.sections.is_empty() || self.sections.contains(&section)
+    }
+
+    fn includes(&self, program: Program) -> bool {
+        self.resolvers.is_empty() || self.resolvers.contains(&program)
     }
 }
 

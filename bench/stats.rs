@@ -26,6 +26,27 @@ impl Sample {
     }
 }
 
+/// One series of measurements against another that was taken in the same rounds.
+#[derive(Clone, Copy)]
+pub struct Ratio {
+    /// The median of the rounds' own ratios. Drift that slows a whole round cancels out of it.
+    pub median: f64,
+    /// The 95% confidence interval of that median. Fewer than six rounds give none.
+    pub interval: Option<(f64, f64)>,
+}
+
+impl Ratio {
+    pub fn paired(figures: &[f64], base: &[f64]) -> Self {
+        let ratios = Sample::of(figures.iter().zip(base).map(|(figure, base)| figure / base));
+        // The number of ratios below the true median is binomial, whatever their distribution.
+        // This is the normal approximation of its lower 2.5% point.
+        let count = ratios.0.len();
+        let rank = ((count as f64 + 1.0 - 1.96 * (count as f64).sqrt()) / 2.0) as usize;
+        let interval = (rank > 0).then(|| (ratios.0[rank - 1], ratios.0[count - rank]));
+        Self { median: ratios.median(), interval }
+    }
+}
+
 /// The share of `items` that pass `test`.
 pub fn share<T>(items: impl IntoIterator<Item = T>, test: impl Fn(T) -> bool) -> f64 {
     let count = |(passed, all), item| (passed + u32::from(test(item)), all + 1);

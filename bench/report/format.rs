@@ -1,5 +1,7 @@
 //! Figures as they appear in a cell.
 
+use crate::stats::Ratio;
+
 pub type Show = fn(f64) -> String;
 
 pub const MIB: f64 = 1024.0 * 1024.0;
@@ -39,6 +41,12 @@ pub fn mebibytes(bytes: f64) -> String {
 pub fn times(ratio: f64) -> String {
     let decimals = if ratio < 0.1 { 4 } else { 2 };
     format!("{ratio:.decimals$}×")
+}
+
+/// `1.02× (0.99 to 1.04)`
+pub fn ratio(ratio: &Ratio) -> String {
+    let interval = ratio.interval.map(|(low, high)| format!(" ({low:.2} to {high:.2})"));
+    times(ratio.median) + &interval.unwrap_or_default()
 }
 
 /// A Markdown table that also lines up as plain text. The first row is its head.

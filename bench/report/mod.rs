@@ -12,7 +12,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Result, ensure};
 
 pub use table::Table;
-pub use targets::Bound;
+pub use targets::{Bound, Rounds};
 
 use crate::machine;
 use crate::options::Options;
@@ -38,7 +38,8 @@ impl Report {
             format!("{} {}", resolver.label, resolver.version().as_deref().unwrap_or("not found"))
         });
         report.write(&format!(
-            "# Benchmark\n\n{}.\n{}.\nMedians of {} interleaved rounds of {} s.\n",
+            "# Benchmark\n\n{}.\n{}.\nMedians of {} interleaved rounds of {} s. A ratio is the \
+             median of each round's own, with its 95% confidence interval in brackets.\n",
             machine::describe()?,
             versions.collect::<Vec<_>>().join(", "),
             options.rounds,

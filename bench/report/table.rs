@@ -67,9 +67,9 @@ impl fmt::Display for Table {
             grid.push([label.clone()].into_iter().chain(cells).collect());
         }
         writeln!(f, "## {}\n\n{}\n", self.title, self.caption)?;
-        f.write_str(&format::grid(&grid))?;
-        if !self.notes.is_empty() {
-            writeln!(f)?;
+        if !self.rows.is_empty() {
+            f.write_str(&format::grid(&grid))?;
+            f.write_str(if self.notes.is_empty() { "" } else { "\n" })?;
         }
         self.notes.iter().zip(1..).try_for_each(|(note, number)| writeln!(f, "{number}. {note}"))
     }

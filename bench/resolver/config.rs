@@ -3,6 +3,8 @@
 
 use std::net::SocketAddr;
 
+use serde_json::json;
+
 use super::program::Program;
 
 /// What a row asks of a resolver. Each follows it as far as it has the means.
@@ -13,12 +15,17 @@ pub struct Setup {
     /// A limit on the cache instead, in MiB.
     pub cache_mib: Option<u32>,
     pub stale: Stale,
+    /// Any free port on loopback, if none is given.
+    pub listen: Option<SocketAddr>,
     // The remaining fields apply only to holdfast.
     pub threads: usize,
+    /// Leaves `threads` and `cache-size` out of the file.
+    pub defaults: bool,
     pub metrics: bool,
     pub discovery: bool,
     pub state_file: Option<&'static str>,
     pub watch: Option<SocketAddr>,
+    pub shared_cache: Option<SocketAddr>,
 }
 
 /// When a peer serves stale answers. holdfast always runs on its defaults.
@@ -36,11 +43,14 @@ impl Setup {
         names: 30_000,
         cache_mib: None,
         stale: Stale::Never,
+        listen: None,
         threads: 1,
+        defaults: false,
         metrics: true,
         discovery: false,
         state_file: None,
         watch: None,
+        shared_cache: None,
     };
     pub const DISCOVERY: Self = Self { discovery: true, ..Self::PLAIN };
     pub const RESILIENT: Self = Self { stale: Stale::AfterTimeout, ..Self::DISCOVERY };
@@ -58,33 +68,43 @@ impl Setup {
 
 pub struct Addresses {
     pub listen: SocketAddr,
-    pub metrics: SocketAddr,
+    pub http: SocketAddr,
     pub upstream: SocketAddr,
 }
+
+/// The one service that a real Consul is started with, and how many members it has.
+pub const CONSUL_SERVICE: (&str, u8) = ("web", 5);
 
 pub const FILE: &str = "config";
 
 /// The program's arguments, and the text of [`FILE`] in its working directory.
 pub fn write(program: Program, setup: &Setup, at: &Addresses) -> (String, String) {
     match program {
-        Program::Holdfast => (format!("--config {FILE}"), holdfast(setup, at)),
+        Program::Holdfast | Program::Baseline => (format!("--config {FILE}"), holdfast(setup, at)),
         Program::Unbound => (format!("-d -c {FILE}"), unbound(setup, at)),
         Program::Dnsmasq => (format!("--keep-in-foreground -C {FILE}"), dnsmasq(setup, at)),
         Program::Dnsdist => {
             (format!("--supervised --disable-syslog -C {FILE}"), dnsdist(setup, at))
         }
+        Program::Coredns => (format!("-quiet -conf {FILE}"), coredns(setup, at)),
+        Program::Consul => {
+            (format!("agent -dev -config-format json -config-file {FILE}"), consul(at))
+        }
         Program::Bare => (format!("--respond {}", at.listen), String::new()),
     }
 }
 
-fn holdfast(setup: &Setup, &Addresses { listen, metrics, upstream }: &Addresses) -> String {
+fn holdfast(setup: &Setup, &Addresses { listen, http, upstream }: &Addresses) -> String {
     let Setup { threads, discovery, .. } = setup;
     let cache_mib = setup.cache_mib();
     let line =
         |key, value: Option<String>| value.map_or(String::new(), |v| format!("{key} = '{v}'"));
-    let metrics = line("metrics-listen", setup.metrics.then(|| metrics.to_string()));
+    let metrics = line("metrics-listen", setup.metrics.then(|| http.to_string()));
     let state_file = line("state-file", setup.state_file.map(str::to_owned));
     let watch = line("watch", setup.watch.map(|agent| format!("http://{agent}")));
+    let shared_cache = line("shared-cache", setup.shared_cache.map(|at| format!("redis://{at}")));
+    let sizes = format!("threads = {threads}\ncache-size = '{cache_mib}MiB'");
+    let sizes = if setup.defaults { "" } else { &sizes };
     let zone = |name| format!("[[zone]]\nname = '{name}'\nupstreams = ['{upstream}']");
     let root = zone(".");
     // Zones share the cache, so a second one would keep a flood from filling all of it.
@@ -92,11 +112,11 @@ fn holdfast(setup: &Setup, &Addresses { listen, metrics, upstream }: &Addresses)
     let consul = consul.unwrap_or_default();
     format!(
         "listen = ['{listen}']
-        threads = {threads}
-        cache-size = '{cache_mib}MiB'
+        {sizes}
         control-socket = 'control'
         {metrics}
         {state_file}
+        {shared_cache}
 
         {root}
         {consul}
@@ -201,4 +221,48 @@ fn dnsdist(setup: &Setup, &Addresses { listen, upstream, .. }: &Addresses) -> St
         {health}
         "
     )
+}
+
+fn coredns(setup: &Setup, &Addresses { listen, upstream, .. }: &Addresses) -> String {
+    let (ip, port) = (listen.ip(), listen.port());
+    // It evicts from each of 256 shards, which fill unevenly. Unused room takes no memory.
+    let entries = 2 * setup.names;
+    // It stores nothing with TTL 0, so to have a stale answer it must raise the TTL to a second.
+    // Stale answers go out first: the other mode waits 2 s or more for the upstream each time.
+    let (least_ttl, stale) = match setup.stale {
+        Stale::Never => (0, ""),
+        Stale::AtOnce => (0, "serve_stale 1h immediate"),
+        Stale::AfterTimeout => (1, "serve_stale 1h immediate\nprefetch 2"),
+    };
+    // A cached SERVFAIL would be served in preference to a stale answer.
+    format!(
+        ".:{port} {{
+            bind {ip}
+            cache {{
+                success {entries} 3600 {least_ttl}
+                denial {entries} 3600 0
+                servfail 0s
+                {stale}
+            }}
+            forward . {upstream} {{
+                max_concurrent 1024
+            }}
+        }}
+        "
+    )
+}
+
+fn consul(&Addresses { listen, http, .. }: &Addresses) -> String {
+    let (name, members) = CONSUL_SERVICE;
+    let member = |n| json!({ "id": format!("{name}-{n}"), "name": name, "address": format!("198.18.0.{n}") });
+    let config = json!({
+        "bind_addr": listen.ip(),
+        "client_addr": listen.ip(),
+        "ports": { "dns": listen.port(), "http": http.port(), "grpc": -1 },
+        "disable_update_check": true,
+        // A development agent logs every query.
+        "log_level": "err",
+        "services": (1..=members).map(member).collect::<Vec<_>>(),
+    });
+    config.to_string()
 }

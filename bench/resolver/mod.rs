@@ -4,6 +4,6 @@ mod config;
 mod program;
 mod server;
 
-pub use config::{Setup, Stale};
+pub use config::{CONSUL_SERVICE, Setup, Stale};
 pub use program::{Program, Resolver};
 pub use server::Server;

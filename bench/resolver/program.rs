@@ -1,5 +1,6 @@
 //! Which programs can be measured, and where their binaries are.
 
+use std::env;
 use std::path::PathBuf;
 use std::process::Command;
 
@@ -7,18 +8,27 @@ use std::process::Command;
 #[strum(serialize_all = "lowercase")]
 pub enum Program {
     Holdfast,
+    /// An earlier holdfast. It runs wherever holdfast does, and has no targets to meet.
+    #[value(skip)]
+    Baseline,
     #[strum(to_string = "Unbound")]
     Unbound,
     Dnsmasq,
     Dnsdist,
+    #[strum(to_string = "CoreDNS")]
+    Coredns,
     #[strum(to_string = "bare responder")]
     Bare,
+    /// A real agent, for clients that ask it directly.
+    #[value(skip)]
+    #[strum(to_string = "Consul")]
+    Consul,
 }
 
 impl Program {
     pub const ALL: &[Self] =
-        &[Self::Holdfast, Self::Unbound, Self::Dnsmasq, Self::Dnsdist, Self::Bare];
-    pub const CACHES: &[Self] = Self::ALL.split_at(4).0;
+        &[Self::Holdfast, Self::Unbound, Self::Dnsmasq, Self::Dnsdist, Self::Coredns, Self::Bare];
+    pub const CACHES: &[Self] = Self::ALL.split_at(5).0;
     pub const PEERS: &[Self] = Self::CACHES.split_at(1).1;
 }
 
@@ -45,24 +55,41 @@ impl Resolver {
         binaries.iter().zip('A'..).map(build).collect()
     }
 
-    pub fn peer(program: Program) -> Self {
+    /// Debian has no CoreDNS or Consul, so each is `None` unless a variable names its binary.
+    pub fn peer(program: Program) -> Option<Self> {
         let label = program.to_string();
         let name = label.to_lowercase();
         // Debian leaves /usr/sbin out of an ordinary user's PATH.
         let in_sbin = PathBuf::from("/usr/sbin").join(&name);
         let binary = match program {
-            Program::Bare => std::env::current_exe().expect("this program has a path"),
+            Program::Coredns | Program::Consul => {
+                env::var_os(name.to_uppercase()).filter(|binary| !binary.is_empty())?.into()
+            }
+            Program::Bare => env::current_exe().expect("this program has a path"),
             _ if in_sbin.exists() => in_sbin,
             _ => name.into(),
         };
-        Self { program, label, binary }
+        Some(Self { program, label, binary })
+    }
+
+    pub fn baseline(binary: PathBuf) -> Self {
+        Self { program: Program::Baseline, label: Program::Baseline.to_string(), binary }
+    }
+
+    /// The same build under a label that says how it is set up, such as "with watch".
+    pub fn variant(&self, suffix: &str) -> Self {
+        Self { label: format!("{} {suffix}", self.label), ..self.clone() }
+    }
+
+    pub fn is_holdfast(&self) -> bool {
+        matches!(self.program, Program::Holdfast | Program::Baseline)
     }
 
     pub fn version(&self) -> Option<String> {
         let flag = if self.program == Program::Unbound { "-V" } else { "--version" };
         let output = Command::new(&self.binary).arg(flag).output().ok()?;
         let text = String::from_utf8(output.stdout).ok()?;
-        let mut words = text.split_whitespace();
+        let mut words = text.split([' ', '-', '\n']);
         words.find(|word| word.starts_with(|c: char| c.is_ascii_digit())).map(str::to_owned)
     }
 }

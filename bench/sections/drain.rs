@@ -10,26 +10,38 @@ use anyhow::Result;
 use crate::consul::{Consul, Member, Requests};
 use crate::lineup::{Lineup, at_once};
 use crate::load::check;
-use crate::load::paced::{self, Wait};
+use crate::load::paced::{self, Exchange, Wait};
 use crate::names;
 use crate::options::Options;
 use crate::report::{Table, format};
 use crate::resolver::{Program, Resolver, Server, Setup};
 use crate::stats::share;
 
-pub fn run(options: &Options) -> Table {
-    let mut resolvers = options.resolvers(&[Program::Holdfast]);
-    resolvers.iter_mut().for_each(|build| build.label += WATCHING);
-    resolvers.extend(options.resolvers(&[Program::Holdfast, Program::Unbound]));
-    let cases =
-        at_once(&[0, 30], |&ttl| (ttl, Lineup::at_once(resolvers.clone(), |r| drain(r, ttl))));
+/// Every resolver's replies, for each TTL.
+pub type Cases = Vec<(u32, Lineup<Recording>)>;
 
+pub struct Recording {
+    exchanges: Vec<Exchange<()>>,
+    /// When each member left.
+    left: Vec<Instant>,
+    requests: Requests,
+}
+
+pub fn measure(options: &Options) -> Cases {
+    let builds = options.resolvers(&[Program::Holdfast]);
+    let mut resolvers: Vec<_> = builds.iter().map(|build| build.variant(WATCHING)).collect();
+    resolvers.extend(options.resolvers(&[Program::Holdfast, Program::Unbound, Program::Coredns]));
+    at_once(&[0, 30], |&ttl| (ttl, Lineup::at_once(resolvers.clone(), |r| drain(r, ttl))))
+}
+
+pub fn tabulate(cases: &Cases) -> Table {
     let caption = format!(
         "{DRAINED} of {MEMBERS} members leave over {} s, while clients ask {RATE} times a second.",
         DRAINING.as_secs()
     );
     let mut table = Table::new("Drain", caption);
-    for (ttl, runs) in cases {
+    for (ttl, recordings) in cases {
+        let runs = recordings.map(judge);
         let mut row = |label, show, figure: fn(&Run) -> f64| {
             table.figures(&format!("TTL {ttl}: {label}"), &runs, show, figure);
         };
@@ -48,7 +60,7 @@ const DRAINING: Duration = Duration::from_secs(90);
 const MARGIN: Duration = Duration::from_secs(5);
 const RATE: u32 = 100;
 const SERVICE: &str = "payments";
-const WATCHING: &str = " with watch";
+const WATCHING: &str = "with watch";
 
 struct Run {
     naming_drained: f64,
@@ -56,7 +68,7 @@ struct Run {
     requests: Requests,
 }
 
-fn drain(resolver: &Resolver, ttl: u32) -> Result<Run> {
+fn drain(resolver: &Resolver, ttl: u32) -> Result<Recording> {
     let consul = Consul::start()?;
     consul.set_ttl(ttl);
     (0..MEMBERS)
@@ -73,22 +85,26 @@ fn drain(resolver: &Resolver, ttl: u32) -> Result<Run> {
             paced::run(server.address, RATE, Wait::Sleep, iter::repeat_n(((), query), count));
         (exchanges, leaving.join().expect("deregistering does not panic"))
     });
+    Ok(Recording { exchanges: exchanges?, left, requests: consul.requests() })
+}
 
-    let verdicts: Vec<_> = exchanges?
-        .into_iter()
+fn judge(Recording { exchanges, left, requests }: &Recording) -> Run {
+    let verdicts: Vec<_> = exchanges
+        .iter()
         .map(|exchange| {
-            let named = exchange.reply.and_then(|reply| check::addresses(&reply.wire).ok());
+            let named =
+                exchange.reply.as_ref().and_then(|reply| check::addresses(&reply.wire).ok());
             let named = named.unwrap_or_default();
             let gone = left.partition_point(|&left| left < exchange.sent) as u8;
             let lasting = named.iter().filter(|&&named| named >= address(DRAINED)).count();
             (named.iter().any(|&named| named < address(gone)), lasting < (MEMBERS - DRAINED).into())
         })
         .collect();
-    Ok(Run {
+    Run {
         naming_drained: share(&verdicts, |&(names_drained, _)| names_drained),
         incomplete: share(&verdicts, |&(_, incomplete)| incomplete),
-        requests: consul.requests(),
-    })
+        requests: *requests,
+    }
 }
 
 /// Returns when each member left.

@@ -25,12 +25,14 @@ pub fn run(options: &Options) -> Table {
     let mut table = Table::new("Hit latency", caption);
     for percent in [50, 99] {
         let label = format!("Hit latency p{percent}");
+        let latency = |turn: &Turn| turn.latencies.percentile(percent);
         let figures = table.figures(&label, turns, format::time, |turns| {
-            Sample::of(turns.iter().map(|turn| turn.latencies.percentile(percent))).median()
+            Sample::of(turns.iter().map(latency)).median()
         });
         let peers = Program::PEERS.iter().flat_map(|&peer| figures.of(peer));
         if let Some((best, _)) = peers.min_by(|a, b| a.1.total_cmp(b.1)) {
-            table.against_peer(&label, &figures, best.program, Bound::AtMost(1.0));
+            let rounds = turns.map(|turns| turns.iter().map(latency).collect());
+            table.against_peer(&label, &rounds, best.program, Bound::AtMost(1.0));
         }
     }
     table.figures("Share of a core", turns, format::percent, |turns| {
@@ -50,10 +52,10 @@ pub struct Hit {
 
 /// Asks for `names` at [`RATE`]. A wrong reply, or a query that reaches the upstream, is an error.
 pub fn time_hits(rig: &Rig, names: impl Iterator<Item = Name>) -> Result<Vec<Hit>> {
-    let forwarded = rig.upstream.queries();
+    let forwarded = rig.upstream.forwarded();
     let queries = names.map(|name| (name, name.query().to_vec()));
     let exchanges = paced::run(rig.server.address, RATE, Wait::Spin, queries)?;
-    let forwarded = rig.upstream.queries() - forwarded;
+    let forwarded = rig.upstream.forwarded() - forwarded;
     ensure!(forwarded == 0, "forwarded {forwarded} queries for names it had been given");
 
     let mut hits = Vec::new();

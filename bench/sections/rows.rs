@@ -15,6 +15,7 @@ pub const PLAIN: Work = Work {
     path: Path::Hit,
     transport: Transport::Udp,
     by_dnsperf: false,
+    shared: false,
 };
 
 /// Without the bare responder.
@@ -61,6 +62,17 @@ pub const TTL_ZERO: Work = Work {
 };
 
 pub const NEW_NAMES: Work = Work { label: "Misses on new names", path: Path::New, ..CACHED };
+
+/// Only a discovery zone uses the shared cache. Each row without it is followed by the same with it.
+pub const SHARED_CACHE: [Work; 6] = {
+    const fn shared(work: Work) -> Work {
+        Work { label: "… with shared-cache", shared: true, ..work }
+    }
+    let hits = Work { label: "Hits", ..DISCOVERY };
+    let ttl_zero = Work { programs: hits.programs, ..TTL_ZERO };
+    let new_names = Work { programs: hits.programs, setup: Setup::DISCOVERY, ..NEW_NAMES };
+    [hits, shared(hits), ttl_zero, shared(ttl_zero), new_names, shared(new_names)]
+};
 
 /// [`PLAIN`] with another number of names.
 pub fn plain(names: u32) -> Work {

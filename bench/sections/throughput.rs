@@ -6,20 +6,22 @@ use std::time::Duration;
 use anyhow::Result;
 
 use super::rows::*;
-use super::work::{Bench, Row, measure};
-use crate::lineup::Lineup;
+use super::work::{Bench, Path, Row, Work, measure};
 use crate::load::{self, check};
 use crate::machine::CORES;
 use crate::names::Kind;
 use crate::options::Options;
 use crate::report::Bound::{AtLeast, AtMost};
-use crate::report::Table;
 use crate::report::format::{count, percent};
+use crate::report::{Rounds, Table};
 use crate::resolver::Program::{Bare, Dnsdist, Unbound};
 
 pub fn hits(options: &Options) -> Table {
     let [plain, no_metrics, discovery] = measure([PLAIN, NO_METRICS, DISCOVERY], options);
-    let (mut table, rates) = hits_table(&plain, PLAIN.names);
+    let title = hits_title(PLAIN.names);
+    let mut table = table(&title);
+    let rates = plain.show(&mut table);
+    hit_targets(&mut table, &title, &rates);
     let without = no_metrics.show(&mut table);
     discovery.show(&mut table);
     table.against_row("Metrics on, against off", &rates, &without, AtLeast(0.97));
@@ -27,16 +29,24 @@ pub fn hits(options: &Options) -> Table {
 }
 
 pub fn million(options: &Options) -> Table {
-    let [row] = measure([plain(options.names)], options);
-    let (mut table, _) = hits_table(&row, options.names);
+    let uniform = Work { label: "Equally popular", ..plain(options.names) };
+    let [row] = measure([uniform], options);
+    let title = hits_title(options.names);
+    let mut table = table(&title);
+    row.show(&mut table);
 
     // A resolver that sets its whole cache aside at start would look free beside its idle size.
     let bytes = |bench: &Bench| bench.rig.server.process.resident_bytes();
-    let mut resident = row.benches.then(bytes);
-    resident.0.retain(|(resolver, _)| resolver.program != Bare);
+    let resident = row.benches.then(bytes).only(|resolver| resolver.program != Bare);
+
+    let row = row.again(Work { label: "By Zipf's law", path: Path::ZipfHit, ..uniform }, options);
+    let rates = row.show(&mut table);
+    hit_targets(&mut table, &format!("{title}, Zipf"), &rates);
+
     let label = "Resident bytes per entry, idle size included";
     let each = table.figures(label, &resident, count, |all| all / f64::from(options.names));
-    table.target(label, &each, AtMost(400.0), count);
+    table.against_baseline(label, &each.as_one_round(), None);
+    table.against_peer(label, &each.as_one_round(), Dnsdist, AtMost(1.0));
     table
 }
 
@@ -74,9 +84,26 @@ pub fn misses(options: &Options) -> Table {
     let mut table = table("Misses");
     for row in measure([TTL_ZERO, NEW_NAMES], options) {
         let rates = row.show(&mut table);
-        table.against_peer(row.label, &rates, Unbound, AtLeast(2.0));
+        table.against_peer(row.label, &rates, Dnsdist, AtLeast(1.1));
+        table.row("… upstream queries per reply", &row.upstream_load(), |n| format!("{n:.2}"));
         let ports = |bench: &Bench| bench.rig.upstream.source_ports() as f64;
         table.figures("… source ports seen upstream", &row.benches, count, ports);
+    }
+    table
+}
+
+pub fn shared_cache(options: &Options) -> Table {
+    let rows = measure(SHARED_CACHE, options);
+    let mut table = table("The cost of the shared cache");
+    // Hits may cost no more, which is judged to the same 3% as the cost of the metrics.
+    for ([without, with], least) in rows.as_chunks().0.iter().zip([0.97, 0.95, 0.95]) {
+        let base = without.show(&mut table);
+        let rates = with.show(&mut table);
+        let what = format!("{} with shared-cache, against without", without.label);
+        table.against_row(&what, &rates, &base, AtLeast(least));
+        // A shared cache that is never written would cost nothing, and must not pass for cheap.
+        let written = |bench: &Bench| bench.redis.iter().try_for_each(|redis| redis.await_names(1));
+        table.row("… names reached Redis", &with.benches.then(written), |()| "yes".into());
     }
     table
 }
@@ -108,14 +135,13 @@ fn table(title: &str) -> Table {
     Table::new(title, caption)
 }
 
-fn hits_table(row: &Row, names: u32) -> (Table, Lineup<f64>) {
-    let title = format!("UDP hits, {} names", count(names.into()));
-    let mut table = table(&title);
-    let rates = row.show(&mut table);
-    for (peer, ratio) in [(Bare, 0.9), (Unbound, 1.7), (Dnsdist, 1.15)] {
-        table.against_peer(&title, &rates, peer, AtLeast(ratio));
-    }
-    (table, rates)
+fn hits_title(names: u32) -> String {
+    format!("UDP hits, {} names", count(names.into()))
+}
+
+fn hit_targets(table: &mut Table, what: &str, rates: &Rounds) {
+    table.against_peer(what, rates, Bare, AtLeast(0.85));
+    table.against_peer(what, rates, Dnsdist, AtLeast(1.3));
 }
 
 fn table_with_clock_rates(title: &str, rows: &[Row]) -> Table {

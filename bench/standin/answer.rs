@@ -1,9 +1,9 @@
-//! Writes the answer that a name spells out.
+//! Writes the answer that a name spells out, and answers other questions as Consul does.
 
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
-use crate::names::{HEADER, Kind, LABEL, Name, OPT};
+use crate::names::{A_IN, HEADER, Kind, LABEL, Name, OPT};
 
 /// How large a reply may be.
 #[derive(Clone, Copy, PartialEq)]
@@ -12,35 +12,52 @@ pub enum Room {
     Unlimited,
 }
 
-/// Fills the empty `reply`, and leaves it empty if `query` is malformed. Other names than the
-/// benchmark's are refused.
-pub fn write(query: &[u8], room: Room, now: impl Fn() -> Duration, reply: &mut Vec<u8>) {
+/// Fills the empty `reply`, and leaves it empty if `query` is malformed. The services numbered
+/// below `wiped` are denied.
+pub fn write(
+    query: &[u8],
+    room: Room,
+    wiped: u32,
+    now: impl Fn() -> Duration,
+    reply: &mut Vec<u8>,
+) {
     let Some((head, opt)) = split_after_question(query) else {
         return;
     };
-    reply.extend_from_slice(head);
-    let name = Name::from_question(&head[HEADER..]);
-    let (mut answers, mut authorities) = (0, 0);
-    if let Some(name) = name {
-        records(name, now, reply);
-        (answers, authorities) = (name.kind.answers(), u8::from(name.kind == Kind::Missing));
-    }
-
     let (advertised, our_opt) = match *opt {
         [0, 0, 41, high, low, ..] => (u16::from_be_bytes([high, low]), OPT),
         _ => (512, &[][..]),
     };
+    // Without EDNS, Consul gives three members over UDP and does not set TC.
+    let most = if room == Room::Advertised && our_opt.is_empty() { 3 } else { u8::MAX };
+
+    reply.extend_from_slice(head);
+    let (name, type_and_class) = head[HEADER..].split_at(head.len() - HEADER - A_IN.len());
+    let wants_a = type_and_class == A_IN;
+    let (rcode, mut answers, mut authorities) = match Name::from_wire(name) {
+        Some(name) if name.number < wiped => negative(NXDOMAIN, 0, reply),
+        Some(name) if name.kind == Kind::Missing => negative(NXDOMAIN, name.kind.ttl(), reply),
+        Some(name) if wants_a => (NOERROR, records(name, most, now, reply), 0),
+        Some(name) => negative(NOERROR, name.kind.ttl(), reply),
+        None => other_name(name, wants_a, reply),
+    };
+
     let mut flags = RESPONSE | query[2];
     if room == Room::Advertised && reply.len() + our_opt.len() > advertised.into() {
         reply.truncate(head.len());
         (answers, authorities, flags) = (0, 0, flags | TRUNCATED);
     }
     reply.extend_from_slice(our_opt);
-    // dnsmasq caches only what comes from a recursive server.
-    let status = RECURSION_AVAILABLE | name.map_or(REFUSED, |name| name.kind.rcode());
     let additionals = u8::from(!our_opt.is_empty());
-    reply[2..4].copy_from_slice(&[flags, status]);
+    // dnsmasq caches only what comes from a recursive server.
+    reply[2..4].copy_from_slice(&[flags, RECURSION_AVAILABLE | rcode]);
     reply[4..HEADER].copy_from_slice(&[0, 1, 0, answers, 0, authorities, 0, additionals]);
+}
+
+/// Whether `query` asks for the A records of one of the benchmark's names, as its clients do.
+pub fn is_client_question(query: &[u8]) -> bool {
+    let name = split_after_question(query).and_then(|(head, _)| head[HEADER..].strip_suffix(A_IN));
+    name.and_then(Name::from_wire).is_some()
 }
 
 /// When the upstream gave the address of a dated name, counted from its start.
@@ -54,7 +71,16 @@ const TICK: Duration = Duration::from_millis(10);
 const RESPONSE: u8 = 0x80;
 const TRUNCATED: u8 = 0x02;
 const RECURSION_AVAILABLE: u8 = 0x80;
+const NOERROR: u8 = 0;
+const NXDOMAIN: u8 = 3;
 const REFUSED: u8 = 5;
+
+const APEX: &[u8] = b"\x06consul\0";
+/// Consul's own service, which outlives a wipe.
+const SENTINEL: &[u8] = b"\x06consul\x07service\x06consul\0";
+
+/// A reply's rcode, and how many records it has as answers and as authority.
+type Outcome = (u8, u8, u8);
 
 const A: u8 = 1;
 const CNAME: u8 = 5;
@@ -68,28 +94,47 @@ fn split_after_question(query: &[u8]) -> Option<(&[u8], &[u8])> {
     query.split_at_checked(at + 5)
 }
 
-fn records(name: Name, now: impl Fn() -> Duration, reply: &mut Vec<u8>) {
+fn other_name(name: &[u8], wants_a: bool, reply: &mut Vec<u8>) -> Outcome {
+    match &name.to_ascii_lowercase()[..] {
+        SENTINEL if wants_a => {
+            record(reply, HEADER, A, 0, &Ipv4Addr::LOCALHOST.octets());
+            (NOERROR, 1, 0)
+        }
+        SENTINEL | APEX => negative(NOERROR, 0, reply),
+        name if name.ends_with(APEX) => negative(NXDOMAIN, 0, reply),
+        _ => (REFUSED, 0, 0),
+    }
+}
+
+/// Adds the zone's SOA to a `reply` that ends with a question about a name in the zone.
+fn negative(rcode: u8, ttl: u32, reply: &mut Vec<u8>) -> Outcome {
+    let apex = reply.len() - A_IN.len() - APEX.len();
+    let timers = [1, 3600, 600, 86400, ttl].map(u32::to_be_bytes).concat();
+    record(reply, apex, SOA, ttl, &[&pointer(apex)[..], &pointer(apex), &timers].concat());
+    (rcode, 0, 1)
+}
+
+/// Adds the answer, with `most` members at most, and returns how many records it has.
+fn records(name: Name, most: u8, now: impl Fn() -> Duration, reply: &mut Vec<u8>) -> u8 {
     let ttl = name.kind.ttl();
     let domain = HEADER + 1 + LABEL;
     let mut owner = HEADER;
     match name.kind {
         Kind::Dated | Kind::DatedUncached => {
             let address = FIRST_DATE.to_bits() + now().div_duration_f64(TICK) as u32;
-            return record(reply, owner, A, ttl, &address.to_be_bytes());
-        }
-        Kind::Missing => {
-            let timers = [1, 3600, 600, 86400, ttl].map(u32::to_be_bytes).concat();
-            let data = [&pointer(domain)[..], &pointer(domain), &timers].concat();
-            record(reply, domain, SOA, ttl, &data);
+            record(reply, owner, A, ttl, &address.to_be_bytes());
+            return 1;
         }
         Kind::Alias => {
             let target = [&Kind::Plain.name(name.number).label()[..], &pointer(domain)].concat();
             record(reply, owner, CNAME, ttl, &target);
             owner = reply.len() - target.len();
         }
-        Kind::Plain | Kind::Large | Kind::Brief | Kind::Uncached => {}
+        Kind::Plain | Kind::Large | Kind::Brief | Kind::Uncached | Kind::Missing => {}
     }
-    name.addresses().for_each(|address| record(reply, owner, A, ttl, &address.octets()));
+    let members = name.addresses().take(most.into());
+    members.for_each(|address| record(reply, owner, A, ttl, &address.octets()));
+    name.kind.answers() - name.kind.members().saturating_sub(most)
 }
 
 #[inline]

@@ -17,6 +17,6 @@ pub use upstream::Upstream;
 pub fn respond(address: SocketAddr) -> Result<()> {
     let socket = UdpSocket::bind(address)?;
     batch::serve(&socket, &AtomicBool::new(true), |query, _, reply| {
-        answer::write(query, answer::Room::Advertised, Default::default, reply);
+        answer::write(query, answer::Room::Advertised, 0, Default::default, reply);
     })
 }

@@ -3,7 +3,7 @@
 use std::io::{BufReader, Read, Write};
 use std::net::{SocketAddr, SocketAddrV4, TcpListener, TcpStream, UdpSocket};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -27,7 +27,9 @@ impl Upstream {
         let shared = Arc::new(Shared {
             started: Instant::now(),
             delay: Mutex::new(Some(Duration::ZERO)),
+            wiped: AtomicU32::new(0),
             queries: AtomicU64::new(0),
+            forwarded: AtomicU64::new(0),
             ports: (0..=u16::MAX).map(|_| AtomicBool::new(false)).collect(),
             running: AtomicBool::new(true),
         });
@@ -42,13 +44,24 @@ impl Upstream {
         *self.shared.delay.lock() = delay;
     }
 
+    /// From now on, the first `services` names of each kind get NXDOMAIN.
+    pub fn set_wiped(&self, services: u32) {
+        self.shared.wiped.store(services, Relaxed);
+    }
+
     /// The time from which the dates in its answers are counted.
     pub fn started(&self) -> Instant {
         self.shared.started
     }
 
+    /// Every query that has come, those that the resolver thought of by itself included.
     pub fn queries(&self) -> u64 {
         self.shared.queries.load(Relaxed)
+    }
+
+    /// The queries that ask what the clients ask: not AAAA, a sentinel or a health check.
+    pub fn forwarded(&self) -> u64 {
+        self.shared.forwarded.load(Relaxed)
     }
 
     /// How many different ports the queries have come from.
@@ -69,7 +82,9 @@ impl Drop for Upstream {
 struct Shared {
     started: Instant,
     delay: Mutex<Option<Duration>>,
+    wiped: AtomicU32,
     queries: AtomicU64,
+    forwarded: AtomicU64,
     ports: Vec<AtomicBool>,
     running: AtomicBool,
 }
@@ -77,7 +92,7 @@ struct Shared {
 impl Shared {
     fn serve_udp(self: Arc<Self>, socket: Arc<UdpSocket>) -> Result<()> {
         batch::serve(&socket, &self.running, |query, client, reply| {
-            match self.note_query(client.port()) {
+            match self.note_query(query, client.port()) {
                 Some(Duration::ZERO) => self.answer(query, Room::Advertised, reply),
                 Some(delay) => {
                     let socket = socket.clone();
@@ -112,7 +127,7 @@ impl Shared {
                 let _ =
                     (&*stream).write_all(&[&(reply.len() as u16).to_be_bytes(), reply].concat());
             };
-            match self.note_query(port) {
+            match self.note_query(&query, port) {
                 Some(Duration::ZERO) => self.answer_through(&query, Room::Unlimited, send),
                 Some(delay) => self.answer_later(delay, &query, Room::Unlimited, send),
                 None => {}
@@ -121,14 +136,15 @@ impl Shared {
     }
 
     /// Counts a query, and returns the delay that it meets.
-    fn note_query(&self, port: u16) -> Option<Duration> {
+    fn note_query(&self, query: &[u8], port: u16) -> Option<Duration> {
         self.queries.fetch_add(1, Relaxed);
+        self.forwarded.fetch_add(answer::is_client_question(query).into(), Relaxed);
         self.ports[usize::from(port)].store(true, Relaxed);
         *self.delay.lock()
     }
 
     fn answer(&self, query: &[u8], room: Room, reply: &mut Vec<u8>) {
-        answer::write(query, room, || self.started.elapsed(), reply);
+        answer::write(query, room, self.wiped.load(Relaxed), || self.started.elapsed(), reply);
     }
 
     fn answer_through(&self, query: &[u8], room: Room, send: impl FnOnce(&[u8])) {
