@@ -49,6 +49,21 @@ pub fn describe() -> Result<String> {
     Ok(format!("{cpu}, {} {cores}, {gib:.0} GiB, Linux {}", CORES.len(), kernel.trim()))
 }
 
+/// How long each of [`CORES`] has been idle since the machine started, in seconds.
+pub fn idle_seconds() -> Result<Vec<f64>> {
+    // The unit of /proc/stat, and the column that has the idle time.
+    const TICKS_PER_SECOND: f64 = 100.0;
+    const IDLE: usize = 3;
+
+    let stat = fs::read_to_string("/proc/stat")?;
+    let idle = |core| {
+        let line = stat.lines().find_map(|line| line.strip_prefix(&format!("cpu{core} ")));
+        let ticks = line.and_then(|line| line.split(' ').nth(IDLE)).context("no idle time")?;
+        Ok(ticks.parse::<f64>()? / TICKS_PER_SECOND)
+    };
+    CORES.iter().map(idle).collect()
+}
+
 /// A size from a `Key: 123 kB` line of a file in /proc.
 pub fn proc_bytes(file: &str, key: &str) -> Result<f64> {
     Ok(proc_field(file, key)?.trim_end_matches(" kB").parse::<f64>()? * 1024.0)

@@ -73,7 +73,7 @@ impl Report {
         Ok(())
     }
 
-    fn write(&mut self, markdown: &str) -> Result<()> {
+    pub fn write(&mut self, markdown: &str) -> Result<()> {
         println!("{markdown}");
         Ok(writeln!(self.file, "{markdown}")?)
     }

@@ -77,8 +77,11 @@ fn tabulate(ttl: u32, runs: &Lineup<Run>) -> Table {
         table.figures(label, runs, percent, figure)
     };
     let outdated = shares("Out of date, while healthy", HEALTHY, out_of_date);
+    let failed = shares("Failed, while healthy", HEALTHY, Query::failed);
     shares("Failed, in the outage", OUTAGE, Query::failed);
     shares("Failed, once the upstream was back", BACK, Query::failed);
+    // A resolver that answers nothing would meet the targets for known names and for being current.
+    table.target(&format!("{title}: failed while healthy"), &failed, AtMost(0.0), percent);
     let label = "Failures for a name answered before";
     let failures = table.figures(label, runs, count, known_failures);
     table.target(&format!("{title}: known names failed"), &failures, AtMost(0.0), count);

@@ -57,7 +57,9 @@ fn ask_for_each(clients: &mut Clients, kind: Kind, count: u32) -> Result<u64> {
         let Some(next) = names.peek() else {
             return Ok(lost);
         };
-        if tally.per_second() < SLOWEST_PER_SECOND {
+        // A small cache is filled however slowly, so that a debug build can be tried.
+        let floor = if count > NAMES { SLOWEST_PER_SECOND } else { SLOWEST_PER_SECOND / 40.0 };
+        if tally.per_second() < floor {
             let [rate, done, all] =
                 [tally.per_second(), next.number.into(), count.into()].map(format::count);
             bail!("had slowed to {rate} new names a second after {done} of {all}, and was stopped");
