@@ -228,6 +228,7 @@ fn coredns(setup: &Setup, &Addresses { listen, upstream, .. }: &Addresses) -> St
     // It evicts from each of 256 shards, which fill unevenly. Unused room takes no memory.
     let entries = 2 * setup.names;
     // It stores nothing with TTL 0, so to have a stale answer it must raise the TTL to a second.
+    // So it must for denials, or a removed service would be served stale for the whole hour.
     // Stale answers go out first: the other mode waits 2 s or more for the upstream each time.
     let (least_ttl, stale) = match setup.stale {
         Stale::Never => (0, ""),
@@ -240,7 +241,7 @@ fn coredns(setup: &Setup, &Addresses { listen, upstream, .. }: &Addresses) -> St
             bind {ip}
             cache {{
                 success {entries} 3600 {least_ttl}
-                denial {entries} 3600 0
+                denial {entries} 3600 {least_ttl}
                 servfail 0s
                 {stale}
             }}
