@@ -19,7 +19,7 @@ use super::units::{self, show_duration, show_size};
 use super::upstream::{self, MAX_UPSTREAMS, Written};
 use super::value::{self, MAX_ITEMS, Value};
 use super::watch::{self, WATCH_TOKEN_FILE};
-use super::{lines, zone_name};
+use super::{lines, listen, zone_name};
 
 /// A key that sets part of a `T`. Keys are applied in the order of their table.
 pub struct Key<T> {
@@ -49,10 +49,14 @@ pub const UPSTREAMS: &str = "upstreams";
 pub const RECORDS: &str = "records";
 pub const FILE: &str = "file";
 pub const HOSTS_FILE: &str = "hosts-file";
+pub const HOSTS_DOMAIN: &str = "hosts-domain";
 pub const LOCAL_RECORDS: &str = "local-records";
 pub const LOCAL_DOMAINS: &str = "local-domains";
+pub const FORWARD_OTHER_TYPES: &str = "forward-other-types";
+pub const DENY_SINGLE_LABELS: &str = "deny-single-labels";
 pub const RESOLV_FILE: &str = "resolv-file";
 pub const LISTEN: &str = "listen";
+pub const LISTEN_WHEN_PRESENT: &str = "listen-when-present";
 pub const LISTEN_TLS: &str = "listen-tls";
 pub const LISTEN_HTTPS: &str = "listen-https";
 pub const METRICS_LISTEN: &str = "metrics-listen";
@@ -83,7 +87,10 @@ pub const SERVE_STALE_REPLY_TTL: &str = "serve-stale-reply-ttl";
 pub static SERVER_KEYS: &[Key<Server>] = &[
     Key::new(LISTEN,
         |s, v| set(&mut s.listen, v.sockets(DNS_PORT)?.into_iter().map(Wanted::required).collect()),
-        |s| Some(s.listen.iter().map(|wanted| wanted.at.to_string()).collect::<Vec<_>>().into())),
+        |s| Some(Vec::from_iter(listen::show(s, false)).into())),
+    Key::new(LISTEN_WHEN_PRESENT,
+        listen::read_when_present,
+        |s| list(listen::show(s, true))),
     Key::<Server>::new(LISTEN_TLS,
         |s, v| set(&mut s.listen_tls, v.sockets(TLS_PORT)?),
         |s| strings(&s.listen_tls)).needs(TLS_CERT),
@@ -111,12 +118,21 @@ pub static SERVER_KEYS: &[Key<Server>] = &[
     Key::new(HOSTS_FILE,
         |s, v| set(&mut s.local.hosts_files, v.list(Value::path)?),
         |s| list(s.local.hosts_files.iter().filter_map(|file| path(file)))),
+    Key::<Server>::new(HOSTS_DOMAIN,
+        |s, v| set(&mut s.local.hosts_domain, Some(zone_name::domain(&v.text()?)?)),
+        |s| Some(zone_name::show(s.local.hosts_domain.as_ref()?).into())).needs(HOSTS_FILE),
     Key::new(LOCAL_RECORDS,
         |s, v| set(&mut s.local.records, lines::read(v)?),
         |s| list(s.local.records.iter().map(|line| line.text.as_str()))),
     Key::new(LOCAL_DOMAINS,
         |s, v| set(&mut s.local.domains, local_domains(v)?),
         |s| list(s.local.domains.iter().map(zone_name::show))),
+    Key::new(FORWARD_OTHER_TYPES,
+        |s, v| set(&mut s.local.forward_other_types, v.flag()?),
+        |s| s.local.forward_other_types.then_some(true.into())),
+    Key::new(DENY_SINGLE_LABELS,
+        |s, v| set(&mut s.local.deny_single_labels, v.flag()?),
+        |s| s.local.deny_single_labels.then_some(true.into())),
     Key::new(RESOLV_FILE,
         |s, v| set(&mut s.resolv_file, Some(v.path()?)),
         |s| path(s.resolv_file.as_ref()?)),

@@ -11,10 +11,16 @@ use super::error::Location;
 pub struct Local {
     /// Files in the form of `/etc/hosts`, or folders of them.
     pub hosts_files: Vec<PathBuf>,
+    /// A name without a dot in the hosts files is also a name in this domain.
+    pub hosts_domain: Option<Name>,
     /// Records that override single names, whichever zone those are in.
     pub records: Vec<Line>,
     /// Domains in which a name without local data is denied instead of forwarded.
     pub domains: Vec<Name>,
+    /// A type that the hosts files and `records` lack for a name is forwarded.
+    pub forward_other_types: bool,
+    /// The addresses of a name without a dot are never asked for upstream.
+    pub deny_single_labels: bool,
 }
 
 /// A `[[zone]]` that has `records` or a `file` instead of upstreams.

@@ -11,6 +11,7 @@ pub mod error;
 mod host;
 pub mod keys;
 mod lines;
+mod listen;
 mod local;
 pub mod nameservers;
 pub mod print;

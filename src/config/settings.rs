@@ -68,6 +68,7 @@ impl Config {
 /// The server keys.
 #[derive(Debug, Clone, PartialEq)]
 pub struct Server {
+    /// The addresses of `listen`, then those of `listen-when-present`.
     pub listen: Vec<Wanted<SocketAddr>>,
     pub listen_tls: Vec<SocketAddr>,
     pub listen_https: Vec<SocketAddr>,
@@ -98,20 +99,26 @@ impl Server {
     }
 }
 
-/// Something to bind. Start-up goes on without it unless it is `required`.
+/// Something to bind. Start-up goes on without an `optional` one, whatever the error.
 #[derive(Debug, Clone, PartialEq)]
 pub struct Wanted<T> {
     pub at: T,
     pub required: bool,
+    /// It is bound even while the host lacks its address, and works whenever the host has it.
+    pub when_present: bool,
 }
 
 impl<T> Wanted<T> {
     pub const fn required(at: T) -> Self {
-        Self { at, required: true }
+        Self { at, required: true, when_present: false }
     }
 
     pub const fn optional(at: T) -> Self {
-        Self { at, required: false }
+        Self { at, required: false, when_present: false }
+    }
+
+    pub const fn when_present(at: T) -> Self {
+        Self { at, required: false, when_present: true }
     }
 }
 

@@ -78,10 +78,16 @@ impl Written {
     }
 }
 
+impl From<Upstream> for Written {
+    fn from(Upstream { addr, protocol }: Upstream) -> Self {
+        Self { target: addr.into(), protocol }
+    }
+}
+
 /// The canonical spelling. State files compare it, so a change here discards saved entries.
 impl fmt::Display for Upstream {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        Written { target: self.addr.into(), protocol: self.protocol.clone() }.fmt(f)
+        Written::from(self.clone()).fmt(f)
     }
 }
 

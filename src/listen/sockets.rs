@@ -31,11 +31,13 @@ pub fn bind(server: &config::Server, offered: &mut Vec<Socket>) -> anyhow::Resul
         inherited.iter().any(|passed| (passed.protocol, passed.addr) == (protocol, addr))
     };
     let mut wanted = Vec::new();
-    for &Wanted { at, required } in &server.listen {
+    for &Wanted { at, required, when_present } in &server.listen {
+        // Only the absence of its address is excused, and that does not fail the bind.
+        let required = required || when_present;
         // TCP comes first. Its port is never shared, so a second daemon fails here.
         for protocol in [Protocol::Tcp, Protocol::Udp] {
             if !inherited.iter().any(|passed| passed.protocol == protocol) {
-                wanted.push((protocol, at, required));
+                wanted.push((protocol, at, required, when_present));
             } else if required && !is_passed(protocol, at) {
                 warn!("systemd's sockets replace `listen`, and lack {protocol}://{at}");
             }
@@ -45,12 +47,12 @@ pub fn bind(server: &config::Server, offered: &mut Vec<Socket>) -> anyhow::Resul
         [(Protocol::Tls, &server.listen_tls), (Protocol::Https, &server.listen_https)]
     {
         let unpassed = addrs.iter().filter(|&&addr| !is_passed(protocol, addr));
-        wanted.extend(unpassed.map(|&addr| (protocol, addr, true)));
+        wanted.extend(unpassed.map(|&addr| (protocol, addr, true, false)));
     }
 
     let mut endpoints = inherited;
-    for (protocol, addr, required) in wanted {
-        match open(protocol, addr, server.threads, offered) {
+    for (protocol, addr, required, freebind) in wanted {
+        match open(protocol, addr, freebind, server.threads, offered) {
             Ok(sockets) => {
                 endpoints.push(Endpoint { protocol, addr, from_systemd: false, sockets })
             }
@@ -63,14 +65,16 @@ pub fn bind(server: &config::Server, offered: &mut Vec<Socket>) -> anyhow::Resul
 
 /// A TCP listener for something other than DNS.
 pub fn bind_tcp(addr: SocketAddr, offered: &mut Vec<Socket>) -> anyhow::Result<TcpListener> {
-    let sockets = open(Protocol::Tcp, addr, 1, offered);
+    let sockets = open(Protocol::Tcp, addr, false, 1, offered);
     Ok(sockets.map_err(|error| bind_error(&error, Protocol::Tcp, addr))?.remove(0).into())
 }
 
-/// At least one socket. A new UDP address gets `count`, one for each worker.
+/// At least one socket. A new UDP address gets `count`, one for each worker. With `freebind`, the
+/// host need not have the address.
 fn open(
     protocol: Protocol,
     addr: SocketAddr,
+    freebind: bool,
     count: usize,
     offered: &mut Vec<Socket>,
 ) -> io::Result<Vec<Socket>> {
@@ -83,10 +87,10 @@ fn open(
         return Ok(taken);
     }
     if kind == Type::STREAM {
-        return Ok(vec![listen_tcp(addr)?]);
+        return Ok(vec![listen_tcp(addr, freebind)?]);
     }
     let bound = |index| {
-        let socket = new_socket(addr, Type::DGRAM)?;
+        let socket = new_socket(addr, Type::DGRAM, freebind)?;
         // The first socket gets SO_REUSEPORT only after it is bound. With it before, the bind would
         // succeed beside another process's sockets, and the two would split the queries.
         socket.set_reuse_port(index > 0)?;
@@ -98,18 +102,22 @@ fn open(
     (0..count).map(bound).collect()
 }
 
-fn listen_tcp(addr: SocketAddr) -> io::Result<Socket> {
-    let socket = new_socket(addr, Type::STREAM)?;
+fn listen_tcp(addr: SocketAddr, freebind: bool) -> io::Result<Socket> {
+    let socket = new_socket(addr, Type::STREAM, freebind)?;
     socket.set_reuse_address(true)?;
     socket.bind(&addr.into())?;
     socket.listen(BACKLOG)?;
     Ok(socket)
 }
 
-fn new_socket(addr: SocketAddr, kind: Type) -> io::Result<Socket> {
+fn new_socket(addr: SocketAddr, kind: Type, freebind: bool) -> io::Result<Socket> {
     let socket = Socket::new(Domain::for_address(addr), kind.nonblocking(), None)?;
     if addr.is_ipv6() {
         socket.set_only_v6(true)?;
+    }
+    if freebind {
+        // Linux applies this option to IPv6 sockets too.
+        socket.set_freebind_v4(true)?;
     }
     Ok(socket)
 }

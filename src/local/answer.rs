@@ -45,6 +45,8 @@ pub enum Source<'a> {
     Override(&'a Location),
     /// One of `local-domains`.
     Domain(NameRef<'a>),
+    /// `deny-single-labels`.
+    SingleLabel,
     /// A local zone. A negative answer has no location.
     Zone(NameRef<'a>, Option<&'a Location>),
 }
@@ -56,6 +58,7 @@ impl fmt::Display for Source<'_> {
             Self::HostsFile { path, line } => write!(f, "hosts-file {}:{line}", path.display()),
             Self::Override(location) => write!(f, "local-records at {location}"),
             Self::Domain(domain) => write!(f, "local-domains {domain}"),
+            Self::SingleLabel => f.write_str("deny-single-labels"),
             Self::Zone(zone, Some(location)) => write!(f, "local zone {zone} at {location}"),
             Self::Zone(zone, None) => write!(f, "local zone {zone}"),
         }

@@ -33,6 +33,10 @@ struct Configured {
     zones: Vec<LocalZone>,
     /// Who answers for the names within each domain. Empty if all of them are forwarded.
     domains: HashMap<Name, Domain>,
+    forward_other_types: bool,
+    deny_single_labels: bool,
+    /// `forward-other-types` leaves these alone, or looking up an upstream could need that upstream.
+    host_names: HashSet<Name>,
 }
 
 #[derive(Default)]
@@ -67,10 +71,13 @@ impl LocalData {
     /// Reads everything that `config` names. Hosts files that `old` has unchanged are reused.
     pub fn load(config: &Config, old: &Self) -> Result<Self, Error> {
         let configured = Arc::new(Configured::load(config)?);
-        let hosts = Hosts::load(&config.server.local.hosts_files, &old.hosts);
+        let local = &config.server.local;
+        let domain = local.hosts_domain.as_ref().map(Name::from);
+        let hosts = Hosts::load(&local.hosts_files, domain, &old.hosts);
         let has_sources = hosts.is_configured()
             || configured.overrides.records > 0
-            || !configured.domains.is_empty();
+            || !configured.domains.is_empty()
+            || configured.deny_single_labels;
         let data = Self { hosts, configured, has_sources, rotate: config.rotates_local };
         host_names::check(config, |name| data.forwarded_as(name))?;
         Ok(data)
@@ -85,21 +92,28 @@ impl LocalData {
         &self.hosts
     }
 
-    /// The answer for a local name, or `None` for a name that is forwarded. Whether a name is local
-    /// never depends on `qtype`.
+    /// The answer for a local name, or `None` for a question that is forwarded. That depends on
+    /// `qtype` only with `forward-other-types` or `deny-single-labels`.
     #[inline]
     pub fn lookup(&self, name: NameRef<'_>, qtype: Type) -> Option<Answer<'_>> {
         if localhost::covers(name) {
             Some(localhost::answer(qtype))
         } else if self.has_sources {
-            self.listed(name, qtype).or_else(|| self.by_domain(name, qtype))
+            match self.written(name, qtype) {
+                Some(answer) if self.configured.forward_other_types => {
+                    self.unless_other_type(name, qtype, answer)
+                }
+                Some(answer) => Some(answer),
+                None => self.is_denied_label(name, qtype).then(single_label_denial),
+            }
         } else {
             None
         }
     }
 
+    /// Whether the local data speaks for `name`, even if some of its types are forwarded.
     pub fn covers(&self, name: NameRef<'_>) -> bool {
-        self.lookup(name, Type::A).is_some()
+        localhost::covers(name) || self.has_sources && self.written(name, Type::A).is_some()
     }
 
     /// Calls `visit` with every set of records.
@@ -120,7 +134,7 @@ impl LocalData {
     }
 
     pub fn summaries(&self) -> impl Iterator<Item = Summary<'_>> {
-        let Configured { overrides, zones, domains } = &*self.configured;
+        let Configured { overrides, zones, domains, .. } = &*self.configured;
         let plain =
             |kind, name, records| Summary { kind, name, file: None, records, problems: &[] };
         let overrides =
@@ -150,11 +164,44 @@ impl LocalData {
     /// The name that local aliases lead to from `name`, unless the whole chain is local.
     fn forwarded_as(&self, mut name: Name) -> Option<Name> {
         let mut seen = HashSet::default();
-        while let Some(answer) = self.lookup(name.view(), Type::A) {
+        while let Some(answer) =
+            self.lookup(name.view(), Type::A).and(self.lookup(name.view(), Type::AAAA))
+        {
             name = answer.entry.target()?.owned();
             seen.insert(name.clone()).then_some(())?;
         }
         Some(name)
+    }
+
+    /// The answer of the records and domains, which have one for every type of a name or for none.
+    fn written(&self, name: NameRef<'_>, qtype: Type) -> Option<Answer<'_>> {
+        self.listed(name, qtype).or_else(|| self.by_domain(name, qtype))
+    }
+
+    /// `answer`, unless it only says that a hosts file or an override lacks the type. The question
+    /// then goes where it would without them, but a name that they have is never denied here.
+    fn unless_other_type<'a>(
+        &'a self,
+        name: NameRef<'_>,
+        qtype: Type,
+        answer: Answer<'a>,
+    ) -> Option<Answer<'a>> {
+        let Configured { domains, host_names, .. } = &*self.configured;
+        if !answer.entry.kind.is_negative() || host_names.contains(name.bytes()) {
+            return Some(answer);
+        }
+        let owner = name.suffixes().find_map(|suffix| domains.get(suffix.bytes())?.owner);
+        let stays_local = owner.is_some_and(|owner| owner != Owner::Upstreams)
+            || self.is_denied_label(name, qtype);
+        let data = self.by_domain(name, qtype).filter(|other| !other.entry.kind.is_negative());
+        data.or(stays_local.then_some(answer))
+    }
+
+    /// Other types must pass, since a validating client asks for the DS and DNSKEY of `com`.
+    fn is_denied_label(&self, name: NameRef<'_>, qtype: Type) -> bool {
+        self.configured.deny_single_labels
+            && matches!(qtype, Type::A | Type::AAAA | Type::ANY)
+            && name.labels().count() == 1
     }
 
     /// The answer for a name that `local-records` or a hosts file lists.
@@ -168,7 +215,7 @@ impl LocalData {
 
     /// The answer of the longest domain that `name` is within.
     fn by_domain(&self, name: NameRef<'_>, qtype: Type) -> Option<Answer<'_>> {
-        let Configured { overrides, zones, domains } = &*self.configured;
+        let Configured { overrides, zones, domains, .. } = &*self.configured;
         let has_names_below = || overrides.at(name).is_some() || self.hosts.has_names_below(name);
         for suffix in name.suffixes() {
             let Some((apex, domain)) = domains.get_key_value(suffix.bytes()) else { continue };
@@ -215,8 +262,21 @@ impl Configured {
                 domains.entry(name.into()).or_default().owner = Some(owner);
             }
         }
-        Ok(Self { overrides, zones, domains })
+        Ok(Self {
+            overrides,
+            zones,
+            domains,
+            forward_other_types: local.forward_other_types,
+            deny_single_labels: local.deny_single_labels,
+            host_names: config.host_names().map(|host| host.name().into()).collect(),
+        })
     }
+}
+
+fn single_label_denial<'a>() -> Answer<'a> {
+    let root = Name::from(&hickory_proto::rr::Name::root());
+    let entry = answer::negative_with_supplied_soa(Kind::NxDomain, root.view(), DEFAULT_TTL);
+    Answer { entry, source: Source::SingleLabel }
 }
 
 /// The answer of `sets` from `local-records`, unless there are none.

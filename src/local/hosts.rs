@@ -26,6 +26,8 @@ const MAX_NAMED_LINES: usize = 10;
 pub struct Hosts {
     /// The files and folders of `hosts-file`.
     configured: Vec<PathBuf>,
+    /// From `hosts-domain`.
+    domain: Option<Name>,
     files: Vec<HostsFile>,
 }
 
@@ -42,7 +44,7 @@ pub struct HostsFile {
 impl Hosts {
     /// Reads the files that `configured` stands for, except those that `old` has unchanged.
     /// Other programs write these files, so nothing in them is an error.
-    pub fn load(configured: &[PathBuf], old: &Self) -> Self {
+    pub fn load(configured: &[PathBuf], domain: Option<Name>, old: &Self) -> Self {
         let mut bytes = 0;
         let files = list(configured).into_iter().enumerate().map(|(index, (path, version))| {
             let old = old.files.iter().find(|old| old.path == path);
@@ -60,12 +62,12 @@ impl Hosts {
                 _ => HostsFile::load(path, version, old),
             }
         });
-        Self { configured: configured.to_vec(), files: files.collect() }
+        Self { configured: configured.to_vec(), domain, files: files.collect() }
     }
 
     /// The same files as they are now, unless none of them has changed.
     pub(super) fn reload(&self) -> Option<Self> {
-        let new = Self::load(&self.configured, self);
+        let new = Self::load(&self.configured, self.domain.clone(), self);
         let is_same = |(new, old): (&HostsFile, &HostsFile)| {
             (&new.path, new.version) == (&old.path, old.version)
         };
@@ -92,7 +94,8 @@ impl Hosts {
     }
 
     pub(super) fn has_names_below(&self, name: NameRef<'_>) -> bool {
-        self.files.iter().any(|file| file.table.has_names_below(name))
+        self.domain.as_ref().is_some_and(|domain| domain.is_within(name))
+            || self.files.iter().any(|file| file.table.has_names_below(name))
     }
 
     /// Calls `visit` once with each name's addresses of each type, and with each reverse name.
@@ -149,19 +152,46 @@ impl Hosts {
             return Some(file.answer(row, no_data(name)));
         }
         let mut records = RecordsBuilder::default();
-        records.push(Role::Member, name, Type::PTR, file.table.name_of(row).bytes());
+        let listed = file.table.name_of(row);
+        let long = self.long_name(listed.view());
+        records.push(
+            Role::Member,
+            name,
+            Type::PTR,
+            long.as_ref().map_or(listed.bytes(), |long| long.bytes()),
+        );
         Some(file.answer(row, answer::entry(Kind::Data, Type::PTR, records, TTL)))
     }
 
     /// In the order of the files, and of their lines.
     fn rows_of(&self, name: NameRef<'_>) -> SmallVec<[(&HostsFile, &Row); 4]> {
         let mut rows = SmallVec::<[_; 4]>::new();
+        let short = self.short_name(name);
         for file in &self.files {
             let start = rows.len();
             rows.extend(file.table.rows_of(name.bytes()).map(|row| (file, row)));
+            let end = rows.len();
+            for row in short.iter().flat_map(|short| file.table.rows_of(short.bytes())) {
+                // A line often has both the short name and the long one.
+                if !rows[start..end].iter().any(|(_, other)| other.address == row.address) {
+                    rows.push((file, row));
+                }
+            }
             rows[start..].sort_unstable_by_key(|(_, row)| row.line);
         }
         rows
+    }
+
+    /// `name` in `hosts-domain`, if it has only one label.
+    fn long_name(&self, name: NameRef<'_>) -> Option<Name> {
+        let domain = self.domain.as_ref().filter(|_| name.labels().count() == 1)?;
+        domain.child(name.labels().next()?)
+    }
+
+    /// The first label of `name`, if the rest is `hosts-domain`.
+    fn short_name(&self, name: NameRef<'_>) -> Option<Name> {
+        self.domain.as_ref().filter(|domain| name.suffixes().nth(1) == Some(domain.view()))?;
+        name.suffixes().last()?.child(name.labels().next()?)
     }
 
     fn first_row_of(&self, address: IpAddr) -> Option<(&HostsFile, &Row)> {

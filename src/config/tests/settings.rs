@@ -142,3 +142,9 @@ fn uncommented(text: &str) -> String {
     let lines = text.lines().filter(|line| !line.starts_with("# "));
     strings(lines.map(|line| line.trim_start_matches('#'))).join("\n")
 }
+
+#[test]
+fn an_address_is_in_only_one_of_the_lists_of_plain_listeners() {
+    let text = "listen = '192.0.2.1'\nlisten-when-present = '192.0.2.1'";
+    super::assert_refused(text, "line 2: listen-when-present: another listener already has");
+}

@@ -107,3 +107,24 @@ fn an_unreadable_file_keeps_its_names_and_a_removed_one_does_not() {
     assert_eq!(ask(&removed, "a A"), "forwarded");
     assert!(files.warnings(&removed)[0].contains("does not exist"));
 }
+
+#[test]
+fn a_short_name_is_also_in_the_hosts_domain() {
+    let files = Files::new("hosts-file = 'hosts'\nhosts-domain = 'lan'\nlocal-domains = 'lan'");
+    files.write("hosts", "192.0.2.1 nas nas.lan\n192.0.2.2 nas\n192.0.2.3 a.b");
+    let data = files.load();
+    assert_answers(
+        &data,
+        &[
+            ("nas A", "192.0.2.1, 192.0.2.2"),
+            ("nas.lan A", "192.0.2.1, 192.0.2.2"),
+            ("nas.other A", "forwarded"),
+            ("a.b.lan A", "NxDomain"),
+            ("2.2.0.192.in-addr.arpa PTR", "nas.lan."),
+            ("3.2.0.192.in-addr.arpa PTR", "a.b."),
+        ],
+    );
+    files.write("hosts", "192.0.2.4 new");
+    let data = data.with_hosts_reloaded().unwrap();
+    assert_answers(&data, &[("new.lan A", "192.0.2.4"), ("lan A", "NoData")]);
+}

@@ -54,6 +54,56 @@ fn the_longest_domain_decides_and_a_listed_name_comes_first() {
 }
 
 #[test]
+fn other_types_can_be_forwarded_outside_local_domains() {
+    let files = Files::new(
+        "forward-other-types = true\nhosts-file = 'hosts'\nlocal-domains = 'lan'\n\
+         local-records = ['*.test A 192.0.2.1', '*.w.lan A 192.0.2.2', 'mail MX 1 mx']\n\
+         [[zone]]\nname = ['.', 'up.lan']\nupstreams = 'dns.example'",
+    );
+    files.write("hosts", "::3 nas nas.lan nas.up.lan nas.test dns.example");
+    let data = files.load();
+    assert_answers(
+        &data,
+        &[
+            ("nas AAAA", "::3"),
+            ("nas ANY", "::3"),
+            ("nas A", "forwarded"),
+            ("nas.lan A", "NoData"),
+            ("nas.up.lan A", "forwarded"),
+            ("nas.test A", "192.0.2.1"),
+            ("a.test AAAA", "forwarded"),
+            ("a.w.lan AAAA", "NoData"),
+            ("mail A", "forwarded"),
+            ("other.lan A", "NxDomain"),
+            ("dns.example A", "NoData"),
+            ("localhost MX", "NoData"),
+        ],
+    );
+    assert!(data.covers("mail".parse::<Name>().unwrap().view()));
+}
+
+#[test]
+fn the_addresses_of_single_labels_can_be_denied() {
+    assert_answers(
+        &Files::new("deny-single-labels = true").load(),
+        &[
+            ("printer A", "NxDomain"),
+            ("printer AAAA", "NxDomain"),
+            ("com DS", "forwarded"),
+            ("printer.example A", "forwarded"),
+            (". A", "forwarded"),
+        ],
+    );
+    let files = Files::new(
+        "deny-single-labels = true\nforward-other-types = true\nlocal-records = 'nas A 192.0.2.1'",
+    );
+    assert_answers(
+        &files.load(),
+        &[("nas A", "192.0.2.1"), ("nas AAAA", "NoData"), ("nas MX", "forwarded")],
+    );
+}
+
+#[test]
 fn each_answer_names_its_source() {
     let files = Files::new(
         "hosts-file = 'hosts'\nlocal-domains = 'lan'\nlocal-records = 'o A 192.0.2.1'\n\
