@@ -14,18 +14,22 @@ tests![
     an_imported_unbound_file_gives_unbounds_answers,
     an_external_name_into_a_stub_domain_resolves,
     the_daemon_starts_after_its_interface_is_made_again,
+    the_daemon_starts_before_its_interface_is_made,
 ];
 
 const LOCALHOST: &str = "127.0.0.1:53";
 
 fn an_imported_dnsmasq_file_gives_dnsmasqs_answers() {
     let host = Namespace::enter();
-    host.replace("/etc/hosts", "10.0.0.7 nas.lan\n");
+    host.replace("/etc/hosts", "10.0.0.7 nas.lan\n10.0.0.8 tv\nfd00::6 six.example\n");
     let _upstreams = [upstream("127.0.0.2:53"), upstream("127.0.0.3:53")];
     let file = "listen-address=127.0.0.1
         bind-interfaces
         no-resolv
         bogus-priv
+        domain-needed
+        expand-hosts
+        domain=lan
         server=127.0.0.2
         server=/corp.example/127.0.0.3
         local=/lan/
@@ -41,6 +45,13 @@ fn an_imported_dnsmasq_file_gives_dnsmasqs_answers() {
         ("nas.lan", A),
         ("nas.lan", AAAA),
         ("missing.lan", A),
+        ("six.example", A),
+        ("six.example", AAAA),
+        ("missing", A),
+        ("missing", MX),
+        ("tv", AAAA),
+        ("tv.lan", A),
+        ("8.0.0.10.in-addr.arpa", PTR),
         ("ads.example", A),
         ("x.y.ads.example", AAAA),
         ("x.gone.example", MX),
@@ -128,6 +139,27 @@ fn the_daemon_starts_after_its_interface_is_made_again() {
     make("fe80::2");
     let mut holdfast = Process::spawn(&mut command);
     assert_eq!(ready(&mut holdfast, "172.17.0.1:53").ask("www.example", A).data(), ["127.0.0.2"]);
+}
+
+fn the_daemon_starts_before_its_interface_is_made() {
+    let host = Namespace::enter();
+    let _upstream = upstream("127.0.0.2:53");
+    let make = || {
+        host.ip("link add docker0 type veth peer name container");
+        host.ip("address add 172.17.0.1/16 dev docker0");
+        host.ip("address add fd00::1/64 dev docker0 nodad");
+        host.ip("link set docker0 up");
+    };
+    make();
+    let file = "interface=docker0\nbind-dynamic\nserver=127.0.0.2";
+    let mut command = imported(&host, "dnsmasq", saved(&host, file));
+    host.ip("link delete docker0");
+    let mut holdfast = Process::spawn(&mut command);
+    assert_eq!(ready(&mut holdfast, LOCALHOST).ask("www.example", A).data(), ["127.0.0.2"]);
+    make();
+    for addr in ["172.17.0.1:53", "[fd00::1]:53"] {
+        assert_eq!(ready(&mut holdfast, addr).ask("www.example", A).data(), ["127.0.0.2"]);
+    }
 }
 
 /// Gives its own address for every name, so an answer shows where the question went.

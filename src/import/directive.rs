@@ -73,10 +73,7 @@ pub fn no_counterpart(key: &str) -> &'static str {
         ("dhcp tftp pxe bootp enable-ra ra-param", "holdfast does DNS only"),
         ("trust dnssec val- insecure harden- module-config", "holdfast does not validate DNSSEC"),
         ("root-hints qname-minimisation prime", "holdfast forwards, and does not recurse"),
-        (
-            "private- bogus- rebind domain-needed filter",
-            "holdfast does not filter names or answers",
-        ),
+        ("private- bogus- rebind filter", "holdfast does not filter names or answers"),
     ];
     let fits = |words: &str| words.split(' ').any(|word| key.contains(word));
     let found = REASONS.iter().find(|(words, _)| fits(words));

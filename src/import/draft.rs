@@ -15,7 +15,9 @@ use crate::config::assemble::{self, MAX_ZONES};
 use crate::config::document::Source;
 use crate::config::error::Location;
 use crate::config::keys::{self, POLICY_KEYS, Scope};
-use crate::config::{Error, Host, MAX_UPSTREAMS, Policy, Upstream, print, text, value, zone_name};
+use crate::config::upstream::Written;
+use crate::config::{Error, Host, MAX_UPSTREAMS, Policy, print, text, value, zone_name};
+use crate::local::LocalData;
 
 /// The result of an import.
 #[derive(Debug, PartialEq)]
@@ -62,7 +64,7 @@ pub struct Disk {
 
 pub struct Zone<'a> {
     name: Name,
-    upstreams: Vec<Upstream>,
+    upstreams: Vec<Written>,
     /// Further keys.
     pub settings: Vec<(&'static str, Value)>,
     origins: Vec<&'a Directive>,
@@ -120,10 +122,11 @@ impl<'a> Draft<'a> {
     pub fn forward(
         &mut self,
         name: &Name,
-        upstream: &Upstream,
+        upstream: &Written,
         origin: &'a Directive,
     ) -> Result<&mut Zone<'a>, String> {
-        if self.listeners().any(|own| self.host.reaches(upstream.addr, own)) {
+        let is_own = |addr| self.listeners().any(|own| self.host.reaches(addr, own));
+        if upstream.target.addresses().into_iter().any(is_own) {
             return Err("that is the resolver's own address".to_owned());
         }
         let index = self.zone_index(name).unwrap_or(self.zones.len());
@@ -146,7 +149,7 @@ impl<'a> Draft<'a> {
     }
 
     /// The upstreams of the zone `name` so far.
-    pub fn upstreams(&self, name: &Name) -> &[Upstream] {
+    pub fn upstreams(&self, name: &Name) -> &[Written] {
         self.zone_index(name).map_or(&[], |index| &self.zones[index].upstreams)
     }
 
@@ -223,7 +226,7 @@ impl<'a> Draft<'a> {
         let mut parts = self.parts(text::MAX_FILE_BYTES - header.len());
         loop {
             let body: String = parts.iter().map(|part| part.text.as_str()).collect();
-            let Err(error) = assemble::config(&Source::new(&body, self.host), &[]) else {
+            let Err(error) = check(&body, self.host) else {
                 let skipped = self.report();
                 return Ok(Imported { config: header + &body, skipped });
             };
@@ -328,7 +331,7 @@ impl Zone<'_> {
     }
 
     fn is_consul(&self) -> bool {
-        let on_consul_port = |upstream: &Upstream| upstream.addr.port() == CONSUL_DNS_PORT;
+        let on_consul_port = |upstream: &Written| upstream.target.port() == CONSUL_DNS_PORT;
         let cached = !NO_CACHING.iter().all(|key| self.setting(key) == Some(&0.into()));
         let named = zone_name::is_consul(&self.name);
         cached && (named || (!self.name.is_root() && self.upstreams.iter().all(on_consul_port)))
@@ -336,7 +339,7 @@ impl Zone<'_> {
 
     /// Every line but the name's.
     fn body(&self, host: &Host) -> String {
-        let show = |upstream: &Upstream| with_interface_name(upstream.to_string(), host);
+        let show = |upstream: &Written| with_interface_name(upstream.to_string(), host);
         let upstreams: Vec<_> = self.upstreams.iter().map(show).collect();
         let upstreams = [(keys::UPSTREAMS, upstreams.into())];
         let discovery = (self.is_consul() && self.setting(keys::DISCOVERY).is_none())
@@ -344,6 +347,17 @@ impl Zone<'_> {
         let settings = upstreams.iter().chain(&discovery).chain(&self.settings);
         settings.map(|(key, value)| format!("{key} = {value}\n")).collect()
     }
+}
+
+fn check(text: &str, host: &Host) -> Result<(), Error> {
+    let mut config = assemble::config(&Source::new(text, host), &[])?;
+    if config.host_names().next().is_some() {
+        // It takes the local data to find a host name that depends on itself. The hosts files are
+        // not read, since they may change.
+        config.server.local.hosts_files.clear();
+        LocalData::load(&config, &LocalData::default())?;
+    }
+    Ok(())
 }
 
 /// One table for zones that differ only in name.

@@ -8,7 +8,8 @@ use toml::Value;
 use super::names;
 use super::syntax::Statement;
 use crate::config::error::expected;
-use crate::config::{Upstream, address, keys, upstream};
+use crate::config::upstream::{self, Written};
+use crate::config::{address, keys};
 use crate::import::directive::{Directive, no_counterpart, unsupported_if};
 use crate::import::draft::Draft;
 
@@ -26,7 +27,7 @@ pub struct Forward<'a> {
 
 #[derive(Clone, PartialEq)]
 pub enum Target {
-    Server(Upstream),
+    Server(Written),
     /// A file in the form of resolv.conf.
     File(PathBuf),
 }
@@ -86,6 +87,7 @@ impl<'a> Forward<'a> {
             | "expire"
             | "max_concurrent"
             | "failfast_all_unhealthy_upstreams" => draft.not_needed(option),
+            "resolver" => return Err("holdfast looks a host name up in its own zones".to_owned()),
             "next" | "failover" => {
                 return Err("holdfast asks the zone's next upstream after a failure, and never \
                             those of another zone"
@@ -108,10 +110,15 @@ impl<'a> Forward<'a> {
             (Some(("tls", addr)), Some(name)) => format!("tls://{}#{name}", bracketed(addr)),
             (Some(("tls", addr)), None) => format!("tls://{}", bracketed(addr)),
             (Some(_), _) => return Err(expected("an upstream with dns:// or tls://", text)),
-            (None, _) if plain.contains('/') => return Ok(Target::File(draft.path(plain))),
+            // CoreDNS takes a word for a host name only if there is no such file.
+            (None, _)
+                if plain.contains('/') || draft.disk.is_some() && draft.path(plain).is_file() =>
+            {
+                return Ok(Target::File(draft.path(plain)));
+            }
             (None, _) if self.force_tcp.is_some() => format!("tcp://{}", bracketed(plain)),
             (None, _) => bracketed(plain),
         };
-        upstream::parse(&url, draft.host).map(Target::Server)
+        upstream::parse_written(&url, draft.host).map(Target::Server)
     }
 }

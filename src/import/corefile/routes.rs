@@ -105,7 +105,7 @@ fn route<'a>(
             || forward.is_none_or(|forward| !works_outside_the_pod(forward, name))
         {
             // TCP spares the node's conntrack table.
-            let server = Target::Server(Upstream { addr, protocol: Protocol::Tcp });
+            let server = Target::Server(Upstream { addr, protocol: Protocol::Tcp }.into());
             let is_reverse = name.iter().next_back() == Some(b"arpa");
             let discovery = (in_cluster && !is_reverse).then(|| (keys::DISCOVERY, true.into()));
             return (Route::Forward(vec![server], Vec::from_iter(discovery)), block.heading);
@@ -126,11 +126,13 @@ pub fn is_default_cluster_domain(name: &Name) -> bool {
 }
 
 /// Whether a node can ask the upstreams of `forward` itself, so that their names resolve while the
-/// cluster's DNS is down. Loopback addresses and files belong to the CoreDNS pod, apart from
+/// cluster's DNS is down. Loopback addresses, host names and files belong to the CoreDNS pod, apart from
 /// resolv.conf, which the pod has from its node.
 fn works_outside_the_pod(forward: &Forward<'_>, name: &Name) -> bool {
     let is_shared = |target: &Target| match target {
-        Target::Server(upstream) => !upstream.addr.ip().is_loopback(),
+        Target::Server(upstream) => {
+            upstream.with_address().is_some_and(|upstream| !upstream.addr.ip().is_loopback())
+        }
         Target::File(file) => {
             file == Path::new(RESOLV_CONF) && name.is_root() && forward.targets.len() == 1
         }
@@ -151,7 +153,7 @@ fn write_zone<'a>(
         match target {
             Target::Server(upstream) => upstreams.push(upstream.clone()),
             Target::File(file) => {
-                upstreams.extend(nameservers(file, draft)?);
+                upstreams.extend(nameservers(file, draft)?.into_iter().map(Into::into));
                 draft.note(
                     "Only \".\" can follow a resolv.conf; other zones have a copy of its list.",
                 );

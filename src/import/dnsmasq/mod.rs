@@ -66,7 +66,9 @@ pub fn translate<'a>(directives: &[&'a Directive], draft: &mut Draft<'a>) {
         match directive.key.as_str() {
             key if is_among(key, LISTENER_KEYS) => listeners.push(directive),
             key if is_among(key, SERVER_KEYS) => servers.push(directive),
-            key if is_among(key, records::KEYS) => local.push(directive),
+            key if is_among(key, records::RECORD_KEYS) || is_among(key, records::OTHER_KEYS) => {
+                local.push(directive)
+            }
             _ => {
                 let outcome = write_option(directive, draft);
                 draft.or_skip(directive, outcome);
@@ -76,7 +78,8 @@ pub fn translate<'a>(directives: &[&'a Directive], draft: &mut Draft<'a>) {
     if !directives.iter().any(|directive| directive.key == "use-stale-cache") {
         draft.note("Stale answers are on, unlike in dnsmasq; serve-stale-ttl = 0 turns them off.");
     }
-    write_listeners(&listeners, draft);
+    let needs_interfaces = directives.iter().any(|directive| directive.key == "bind-interfaces");
+    write_listeners(&listeners, needs_interfaces, draft);
     write_zones(&servers, draft);
     records::write(&local, draft);
 }
@@ -86,6 +89,7 @@ fn write_option<'a>(directive: &'a Directive, draft: &mut Draft<'a>) -> Result<(
     match directive.key.as_str() {
         "min-cache-ttl" => set(keys::MIN_TTL, directive.seconds()?),
         "max-cache-ttl" | "max-ttl" => set(keys::MAX_TTL, directive.seconds()?),
+        "domain-needed" => set(keys::DENY_SINGLE_LABELS, true.into()),
         "no-negcache" => set(keys::MAX_NEGATIVE_TTL, 0.into()),
         "edns-packet-max" => set(keys::MAX_UDP_SIZE, directive.number()?.into()),
         "log-queries" => set(keys::LOG_LEVEL, "debug".into()),
@@ -109,19 +113,26 @@ fn write_option<'a>(directive: &'a Directive, draft: &mut Draft<'a>) -> Result<(
     Ok(())
 }
 
-fn write_listeners<'a>(directives: &[&'a Directive], draft: &mut Draft<'a>) {
+/// Unless it `needs_interfaces` at its start, dnsmasq serves an interface from when it appears.
+fn write_listeners<'a>(
+    directives: &[&'a Directive],
+    needs_interfaces: bool,
+    draft: &mut Draft<'a>,
+) {
     let host = draft.host;
     let given = |key: &'static str| directives.iter().copied().filter(move |d| d.key == key);
     let ports = given("port").filter_map(|directive| draft.or_skip(directive, directive.port()));
     let port = ports.last().unwrap_or(DNS_PORT);
     let excepted: Vec<_> = given("except-interface").flat_map(|d| &d.args).collect();
 
-    let mut addrs = Vec::new();
+    let (mut addrs, mut by_address) = (Vec::new(), Vec::new());
     for directive in given("listen-address").chain(given("interface")) {
         for arg in directive.args.iter().filter(|arg| !excepted.contains(arg)) {
             let found = match directive.key.as_str() {
                 "interface" => listeners::interface(arg, port, host),
-                _ => address::socket(&format!("{arg}@{port}"), None, host).map(|addr| vec![addr]),
+                _ => address::socket(&format!("{arg}@{port}"), None, host)
+                    .inspect(|&addr| by_address.push(addr))
+                    .map(|addr| vec![addr]),
             };
             addrs.extend(draft.or_skip(directive, found).unwrap_or_default());
         }
@@ -134,7 +145,7 @@ fn write_listeners<'a>(directives: &[&'a Directive], draft: &mut Draft<'a>) {
         {
             addrs.extend(listeners::interface(name, port, host).unwrap_or_default());
         }
-        draft.note("listen has the addresses that the other interfaces have now.");
+        draft.note("This listens on the addresses that the other interfaces have now.");
     }
     if has_interfaces && !excepted.iter().any(|name| *name == "lo") && !addrs.contains(&loopback) {
         // dnsmasq adds loopback to any list of interfaces.
@@ -154,7 +165,14 @@ fn write_listeners<'a>(directives: &[&'a Directive], draft: &mut Draft<'a>) {
         addrs.extend((port != DNS_PORT).then_some(loopback));
     }
     if !addrs.is_empty() {
-        draft.listen(keys::LISTEN, &addrs, directives);
+        let (required, when_present): (Vec<SocketAddr>, Vec<_>) = addrs.iter().partition(|addr| {
+            let is_always_there = addr.ip().is_loopback() || addr.ip().is_unspecified();
+            needs_interfaces || is_always_there || by_address.contains(addr)
+        });
+        draft.listen(keys::LISTEN, &required, directives);
+        if !when_present.is_empty() {
+            draft.listen(keys::LISTEN_WHEN_PRESENT, &when_present, directives);
+        }
         listeners::allow_own_subnets(&addrs, directives, draft);
     }
 }
@@ -221,7 +239,7 @@ fn write_server<'a>(directive: &'a Directive, draft: &mut Draft<'a>) -> Result<(
         ("", Some("")) => defaults()?,
         (addr, port) => {
             let url = format!("udp://{addr}@{}", port.unwrap_or("53"));
-            vec![upstream::parse(&url, draft.host)?]
+            vec![upstream::parse(&url, draft.host)?.into()]
         }
     };
     for Domain { name, .. } in &domains {

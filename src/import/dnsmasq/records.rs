@@ -1,19 +1,21 @@
 //! The options with which dnsmasq answers names itself.
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use hickory_proto::rr::Name;
 
 use super::domains::{self, Domain};
 use crate::config::error::expected;
-use crate::config::zone_name;
-use crate::import::directive::{Directive, unsupported_if};
+use crate::config::{keys, zone_name};
+use crate::import::directive::{Directive, is_among, unsupported_if};
 use crate::import::draft::Draft;
 use crate::import::local::{self, PRIVATE_NETWORKS, spelt};
 
-pub const KEYS: &str = "address host-record cname srv-host mx-host txt-record ptr-record \
-    caa-record dns-rr local-ttl domain expand-hosts no-hosts addn-hosts hostsdir bogus-priv";
+pub const RECORD_KEYS: &str =
+    "address host-record cname srv-host mx-host txt-record ptr-record caa-record dns-rr";
+pub const OTHER_KEYS: &str =
+    "local-ttl domain expand-hosts no-hosts addn-hosts hostsdir bogus-priv";
 
 /// The options that apply to all records.
 struct Common {
@@ -38,9 +40,9 @@ pub fn write<'a>(directives: &[&'a Directive], draft: &mut Draft<'a>) {
     }
     files.iter().for_each(|(path, origin)| draft.local.hosts_file(path, *origin));
 
-    if given("address").chain(given("host-record")).next().is_some() || !files.is_empty() {
-        draft
-            .note("A local name gets an empty answer for its other types; dnsmasq forwarded them.");
+    let has_records = |line: &&Directive| is_among(&line.key, RECORD_KEYS);
+    if !files.is_empty() || directives.iter().any(has_records) {
+        draft.set(keys::FORWARD_OTHER_TYPES, true, &[]);
     }
 
     for &line in directives {
@@ -51,7 +53,10 @@ pub fn write<'a>(directives: &[&'a Directive], draft: &mut Draft<'a>) {
             "host-record" => common.write_host(line, draft),
             "cname" => common.write_aliases(line, draft),
             "expand-hosts" => {
-                files.iter().try_for_each(|(file, _)| common.expand_hosts(file, line, draft))
+                if let Some(domain) = common.domain.as_deref().filter(|_| !files.is_empty()) {
+                    draft.set(keys::HOSTS_DOMAIN, domain, &[line]);
+                }
+                Ok(())
             }
             "bogus-priv" => {
                 let zones = draft.zone_names();
@@ -161,41 +166,7 @@ impl Common {
                 format!("TXT {}", Vec::from_iter(texts).join(" "))
             }
         };
-        draft.local.record(local::line(&owner, self.ttl, &data), line)?;
-        let has_no_other_types = owner.starts_with('_') || line.key == "ptr-record";
-        let reason = "carried over, but the name's other types are no longer forwarded";
-        unsupported_if(!has_no_other_types && !draft.local.denies(&local::name(&owner)?), reason)
-    }
-
-    /// Gives each name without a dot in `file` an alias in the domain. The alias follows a change
-    /// of address in the file, but a name that is added later gets none.
-    fn expand_hosts<'a>(
-        &self,
-        file: &Path,
-        line: &'a Directive,
-        draft: &mut Draft<'a>,
-    ) -> Result<(), String> {
-        let Some(domain) = &self.domain else { return Ok(()) };
-        draft.note(
-            "expand-hosts became an alias for each short name that the hosts files have now.",
-        );
-        let text = match (draft.host.read)(file) {
-            Ok(text) => text.to_lowercase(),
-            Err(error) if error.kind() == std::io::ErrorKind::NotFound => return Ok(()),
-            Err(error) => return Err(format!("cannot read {}: {error}", file.display())),
-        };
-        let lines = text.lines().filter_map(|line| line.split('#').next());
-        let names = Vec::from_iter(lines.flat_map(|line| line.split_whitespace().skip(1)));
-        let listed = std::collections::HashSet::<_>::from_iter(&names);
-        for short in names.iter().filter(|name| !name.contains('.')) {
-            let long = format!("{short}.{domain}");
-            if !listed.contains(&long.as_str()) && spelt(&long).is_ok() {
-                draft
-                    .local
-                    .record(local::line(&long, self.ttl, &format!("CNAME {short}")), line)?;
-            }
-        }
-        Ok(())
+        draft.local.record(local::line(&owner, self.ttl, &data), line)
     }
 
     fn without_ttl<'f>(&self, fields: &'f [String]) -> (&'f [String], Option<u32>) {

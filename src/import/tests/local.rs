@@ -73,10 +73,11 @@ fn dnsmasq_reads_the_hosts_file_unless_told_not_to() {
 }
 
 #[test]
-fn a_record_that_hides_the_other_types_of_its_name_is_reported() {
-    let imported = import(Dnsmasq, b"mx-host=corp.example,mail.corp.example");
+fn a_record_leaves_the_other_types_of_its_name_forwarded() {
+    let imported = import(Dnsmasq, b"no-hosts\nmx-host=corp.example,mail.corp.example");
     assert!(imported.config.contains("corp.example MX 1 mail.corp.example"));
-    assert!(imported.skipped[0].reason.contains("other types are no longer forwarded"));
+    assert!(imported.config.contains("forward-other-types = true"));
+    assert_eq!(imported.skipped, []);
 }
 
 #[test]

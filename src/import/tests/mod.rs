@@ -46,6 +46,9 @@ fn unbound_lines_carry_over() {
         ("cache-max-ttl: 1\ncache-max-ttl: 60", r#"max-ttl = "1m""#),
         (&zone("forward-addr: 2001:db8::1:53"), r#"upstreams = ["[2001:db8::1:53]:53"]"#),
         (&zone("forward-addr: 192.0.2.1\nserver: tcp-upstream: yes"), "tcp://192.0.2.1:53"),
+        (&zone("forward-host: ns.b.@54"), r#"upstreams = ["ns.b:54"]"#),
+        (&zone("forward-host: ns.b@853 forward-tls-upstream: yes"), "tls://ns.b:853#ns.b"),
+        (&zone("forward-host: ns.b.a\nstub-zone: name: b.a stub-host: ns.c"), r#"["ns.b.a:53"]"#),
         (&zone("forward-addr: 192.0.2.1 forward-no-cache: yes"), "max-ttl = 0"),
     ] {
         assert_carried(Unbound, text, expected);
@@ -59,7 +62,15 @@ fn dnsmasq_lines_carry_over() {
         ("listen-address = ::1, 10.0.0.5", r#"listen = ["[::1]:53", "10.0.0.5:53"]"#),
         ("listen-address=10.0.0.5", r#"allow = ["10.0.0.0/24", "127.0.0.0/8", "::1/128"]"#),
         ("local-service", r#"listen = ["0.0.0.0:53", "[::]:53"]"#),
-        ("interface=eth0\nexcept-interface=lo", r#"listen = ["10.0.0.5:53"]"#),
+        ("interface=eth0\nexcept-interface=lo\nbind-interfaces", r#"listen = ["10.0.0.5:53"]"#),
+        (
+            "interface=eth0\nexcept-interface=lo",
+            "listen = []\nlisten-when-present = [\"10.0.0.5:53",
+        ),
+        ("interface=eth0\nbind-dynamic", r#"listen-when-present = ["10.0.0.5:53"]"#),
+        ("interface=eth0\nlisten-address=10.0.0.5", r#"listen = ["127.0.0.1:53", "10.0.0.5:53""#),
+        ("domain-needed", "deny-single-labels = true"),
+        ("expand-hosts\ndomain=lan", r#"hosts-domain = "lan""#),
         ("except-interface=eth0", r#"listen = ["127.0.0.1:53", "[::1]:53"]"#),
         ("listen-address=fe80::5%eth0", r#"listen = ["[fe80::5%eth0]:53"]"#),
         ("server=fe80::1%eth0", r#"upstreams = ["[fe80::1%eth0]:53"]"#),
@@ -131,6 +142,22 @@ fn unbounds_tls_files_and_listeners_carry_over() {
 }
 
 #[test]
+fn a_corefiles_host_names_carry_over() {
+    let corefile = "a {\nforward . ns.b:54 tls://ns.c\n}\n. {\nforward . 192.0.2.1\n}";
+    assert_carried(Coredns, corefile, r#"upstreams = ["ns.b:54", "tls://ns.c:853#ns.c"]"#);
+    let skipped = text(Coredns, ". {\nforward . ns.b\n}").unwrap().skipped;
+    assert!(skipped[0].reason.contains("ns.b depends on itself"), "{skipped:?}");
+}
+
+#[test]
+fn host_names_that_need_each_other_are_listed() {
+    let conf = "stub-zone: name: a stub-host: ns.b\nstub-zone: name: b stub-host: ns.a";
+    let Imported { config, skipped } = text(Unbound, conf).unwrap();
+    assert!(config.contains("ns.a:53") && !config.contains("ns.b:53"), "{config}");
+    assert!(skipped[0].reason.contains("ns.b depends on itself"), "{skipped:?}");
+}
+
+#[test]
 fn every_encoding_gives_the_same_translation() {
     let text = repository_text("testdata/import/unbound/conf.d/consul.conf");
     let expected = import(Unbound, text.as_bytes()).config;
@@ -192,7 +219,7 @@ proptest! {
 
 const UNBOUND_KEYS: &str = "(server: )?(interface|port|tls-port|access-control|num-threads|do-ip4\
     |cache-(min|max)-ttl|msg-cache-size|serve-expired(-ttl)?|tls-service-(key|pem)|tls-cert-bundle\
-    |tls-upstream|include|local-zone|local-data(-ptr)?)|stub-zone: name: (a|\\.|consul) stub-addr|stub-(addr|no-cache)|name";
+    |tls-upstream|include|local-zone|local-data(-ptr)?)|stub-zone: name: (a|\\.|consul) stub-addr|stub-(addr|host|no-cache)|name";
 const DNSMASQ_KEYS: &str = "server|rev-server|port|listen-address|interface|local-service\
     |(min|max)-cache-ttl|cache-size|use-stale-cache|edns-packet-max|no-resolv|conf-dir|address|local\
     |host-record|cname|(srv|mx)-host|(txt|ptr|caa)-record|dns-rr|strict-order|resolv-file|bogus-priv";

@@ -73,8 +73,10 @@ pub fn translate<'a>(directives: &[&'a Directive], draft: &mut Draft<'a>) {
         }
     }
     let transport = server.finish(draft);
+    let names = zones.iter().flat_map(|(_, body)| zones::names(body).unwrap_or_default());
+    let all_zones = Vec::from_iter(names);
     for (heading, body) in zones {
-        zones::translate(heading, body, transport.clone(), draft);
+        zones::translate(heading, body, transport.clone(), &all_zones, draft);
     }
     local_zones::write(&server.local, draft);
 

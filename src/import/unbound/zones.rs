@@ -5,7 +5,8 @@ use std::path::PathBuf;
 use hickory_proto::rr::Name;
 
 use crate::config::address::{self, DNS_PORT, TLS_PORT};
-use crate::config::{Upstream, keys, upstream, zone_name};
+use crate::config::upstream::{self, Written};
+use crate::config::{keys, zone_name};
 use crate::import::directive::{Directive, no_counterpart, unsupported_if};
 use crate::import::draft::{Draft, NO_CACHING};
 
@@ -18,19 +19,24 @@ pub struct Transport {
 }
 
 struct Clause<'a> {
-    addrs: Vec<&'a Directive>,
+    /// The lines that give an upstream, by its address or its host name.
+    upstreams: Vec<&'a Directive>,
     transport: Transport,
     no_cache: bool,
 }
 
+/// `all_zones` has the names of all such clauses.
 pub fn translate<'a>(
     heading: &'a Directive,
     body: &[&'a Directive],
     transport: Transport,
+    all_zones: &[Name],
     draft: &mut Draft<'a>,
 ) {
-    let names = names(body, draft).and_then(|names| {
-        let mut clause = Clause { addrs: Vec::new(), transport, no_cache: false };
+    let names = names(body).and_then(|names| {
+        let taken = names.iter().any(|name| !draft.upstreams(name).is_empty());
+        unsupported_if(taken, "an earlier clause has the same name")?;
+        let mut clause = Clause { upstreams: Vec::new(), transport, no_cache: false };
         for directive in body {
             let outcome = clause.read(directive);
             // Going on without a garbled TLS switch would send the zone's queries in plain text.
@@ -41,8 +47,8 @@ pub fn translate<'a>(
             }
             draft.or_skip(directive, outcome);
         }
-        for directive in &clause.addrs {
-            let outcome = clause.forward(&names, directive, draft);
+        for directive in &clause.upstreams {
+            let outcome = clause.forward(&names, all_zones, directive, draft);
             draft.or_skip(directive, outcome);
         }
         Ok(names)
@@ -67,12 +73,11 @@ impl<'a> Clause<'a> {
         let key = directive.key.as_str();
         match key.trim_start_matches("forward-").trim_start_matches("stub-") {
             "name" => {}
-            "addr" => self.addrs.push(directive),
+            "addr" | "host" => self.upstreams.push(directive),
             "tls-upstream" | "ssl-upstream" => self.transport.tls |= directive.flag()?,
             "tcp-upstream" => self.transport.tcp |= directive.flag()?,
             "no-cache" => self.no_cache = directive.flag()?,
             "first" | "prime" => unsupported_if(directive.flag()?, "holdfast does not recurse")?,
-            "host" => return Err("an upstream must be given by its address".to_owned()),
             _ => return Err(no_counterpart(key).to_owned()),
         }
         Ok(())
@@ -81,10 +86,17 @@ impl<'a> Clause<'a> {
     fn forward(
         &self,
         names: &[Name],
+        all_zones: &[Name],
         origin: &'a Directive,
         draft: &mut Draft<'a>,
     ) -> Result<(), String> {
-        let upstream = self.upstream(origin.arg()?, draft)?;
+        let upstream = self.upstream(origin, draft)?;
+        if let Some(host) = upstream.target.host_name() {
+            let zones = all_zones.iter().filter(|zone| zone.zone_of(host.name()));
+            let zone = zones.max_by_key(|zone| zone.iter().len());
+            let reason = "looking this name up would need this very zone; write its address";
+            unsupported_if(zone.is_some_and(|zone| names.contains(zone)), reason)?;
+        }
         let ca = self.transport.ca.as_ref().filter(|_| self.transport.tls);
         let ca = ca.map(|ca| (keys::TLS_CA, ca.display().to_string().into()));
         let uncached = NO_CACHING.iter().filter(|_| self.no_cache);
@@ -95,9 +107,10 @@ impl<'a> Clause<'a> {
         Ok(())
     }
 
-    /// Reads `ADDR[@PORT][#NAME]`. To Unbound it is the name, not TLS, that makes the port 853.
-    fn upstream(&self, text: &str, draft: &mut Draft<'_>) -> Result<Upstream, String> {
-        let (addr, name) = address::split_off(text, '#');
+    /// Reads `HOST[@PORT][#NAME]`. To Unbound it is the name, not TLS, that makes the port 853.
+    fn upstream(&self, line: &Directive, draft: &mut Draft<'_>) -> Result<Written, String> {
+        let by_name = line.key.ends_with("host");
+        let (addr, name) = address::split_off(line.arg()?, '#');
         let addr = match name {
             _ if addr.contains('@') => addr.to_owned(),
             Some(_) => format!("{addr}@{TLS_PORT}"),
@@ -105,6 +118,7 @@ impl<'a> Clause<'a> {
         };
         let url = match (self.transport.tls, name) {
             (true, Some(name)) => format!("tls://{addr}#{name}"),
+            (true, None) if by_name => format!("tls://{addr}"),
             (true, None) => {
                 draft.note("A tls:// upstream that had no #NAME is verified against its address.");
                 format!("tls://{addr}")
@@ -112,17 +126,17 @@ impl<'a> Clause<'a> {
             (false, _) if self.transport.tcp => format!("tcp://{addr}"),
             (false, _) => format!("udp://{addr}"),
         };
-        upstream::parse(&url, draft.host)
+        match by_name {
+            true => upstream::parse_written(&url, draft.host),
+            false => upstream::parse(&url, draft.host).map(Written::from),
+        }
     }
 }
 
-fn names(body: &[&Directive], draft: &Draft<'_>) -> Result<Vec<Name>, String> {
+pub fn names(body: &[&Directive]) -> Result<Vec<Name>, String> {
     let mut given = body.iter().filter(|directive| directive.key == keys::NAME);
     let (Some(name), None) = (given.next(), given.next()) else {
         return Err("the clause needs exactly one name".to_owned());
     };
-    let names = zone_name::parse(name.arg()?)?;
-    let taken = names.iter().any(|name| !draft.upstreams(name).is_empty());
-    unsupported_if(taken, "an earlier clause has the same name")?;
-    Ok(names)
+    zone_name::parse(name.arg()?)
 }
