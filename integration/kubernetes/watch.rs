@@ -134,10 +134,14 @@ fn a_refused_token_is_shown_and_its_successor_is_read(cluster: &Cluster) {
 
 fn a_cluster_can_be_watched_from_outside(cluster: &Cluster) {
     cluster.apply([cluster_ip("web", "10.96.0.21", 80)]);
-    let (api, ca) = (cluster.api.addr, cluster.namespace.folder().join("ca.pem"));
+    let (api, ca) = (
+        format!("api.test:{}#127.0.0.1", cluster.api.addr.port()),
+        cluster.namespace.folder().join("ca.pem"),
+    );
     let setup = cluster.setup(&format!(
         "watch = 'kubernetes://{api}'\ntls-ca = {ca:?}\nwatch-token-file = 'token'"
     ));
+    let setup = setup.with("local-records = ['api.test. 60 A 127.0.0.1']");
     fs::write(setup.path("token"), cluster.token("holdfast")).unwrap();
     cluster.mount_token("not-this-one");
     wait_for_addresses(&setup.start(), "web", &["10.96.0.21"]);

@@ -158,7 +158,7 @@ pub struct Zone {
 impl Zone {
     /// The host names of its upstreams and its watch.
     pub fn host_names(&self) -> impl Iterator<Item = &HostName> {
-        self.upstream_names()
+        self.upstream_names().chain(self.watch.iter().filter_map(Watch::host_name))
     }
 
     pub fn upstream_names(&self) -> impl Iterator<Item = &HostName> {

@@ -1,7 +1,5 @@
 //! The URL form in which upstreams and watches are written.
 
-use std::net::SocketAddr;
-
 use rustls::pki_types::ServerName;
 
 use super::address::split_off;
@@ -32,14 +30,6 @@ impl<'a> Url<'a> {
 
     pub fn target(&self, default_port: u16, host: &Host) -> Result<Target, String> {
         Target::parse(self.authority, default_port, host)
-    }
-
-    /// The same, where a host name cannot be used.
-    pub fn destination(&self, default_port: u16, host: &Host) -> Result<SocketAddr, String> {
-        match self.target(default_port, host)? {
-            Target::Address(addr) => Ok(addr),
-            Target::Named { host, .. } => Err(expected("an IP address", &host.to_string())),
-        }
     }
 
     /// Rejects a `#NAME` on an unencrypted scheme, where no certificate would be checked.

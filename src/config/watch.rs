@@ -7,6 +7,7 @@ use std::{env, fmt};
 use super::address::{CONSUL_HTTP_PORT, CONSUL_HTTPS_PORT, HTTPS_PORT};
 use super::error::{Error, expected};
 use super::host::Host;
+use super::target::{HostName, Target};
 use super::text;
 use super::url::Url;
 
@@ -31,7 +32,7 @@ pub enum Registry {
 /// Where a registry's HTTP API is.
 #[derive(Debug, Clone, PartialEq)]
 pub struct ApiServer {
-    pub addr: SocketAddr,
+    pub target: Target,
     /// For HTTPS, what the server's certificate must be for.
     pub tls_name: Option<String>,
 }
@@ -39,8 +40,8 @@ pub struct ApiServer {
 pub fn parse(text: &str, host: &Host) -> Result<Watch, String> {
     let url = Url::split(text);
     let encrypted = |default_port| {
-        let addr = url.destination(default_port, host)?;
-        Ok::<_, String>(ApiServer { addr, tls_name: Some(url.tls_name(addr)?) })
+        let target = url.target(default_port, host)?;
+        Ok::<_, String>(ApiServer { tls_name: Some(url.tls_name(target.clone())?), target })
     };
     let registry = match (url.scheme.as_str(), url.path) {
         _ if text == "kubernetes" => Registry::OwnCluster,
@@ -48,8 +49,8 @@ pub fn parse(text: &str, host: &Host) -> Result<Watch, String> {
         ("https", None) => Registry::Consul(encrypted(CONSUL_HTTPS_PORT)?),
         ("http", None) => {
             url.plain("https")?;
-            let addr = url.destination(CONSUL_HTTP_PORT, host)?;
-            Registry::Consul(ApiServer { addr, tls_name: None })
+            let target = url.target(CONSUL_HTTP_PORT, host)?;
+            Registry::Consul(ApiServer { target, tls_name: None })
         }
         _ => {
             let forms = "http://ADDR[:PORT] or https://ADDR[:PORT][#NAME] for Consul, or \
@@ -68,9 +69,16 @@ impl Watch {
             let ip = variable("KUBERNETES_SERVICE_HOST").and_then(|ip| ip.parse::<IpAddr>().ok());
             let port = variable("KUBERNETES_SERVICE_PORT").and_then(|port| port.parse().ok());
             let addr = SocketAddr::new(ip.ok_or(Error::NotInPod)?, port.unwrap_or(HTTPS_PORT));
-            return Ok(ApiServer { addr, tls_name: Some(addr.ip().to_string()) });
+            return Ok(ApiServer { target: addr.into(), tls_name: Some(addr.ip().to_string()) });
         };
         Ok(server.clone())
+    }
+
+    pub fn host_name(&self) -> Option<&HostName> {
+        match &self.registry {
+            Registry::Consul(server) | Registry::Kubernetes(server) => server.target.host_name(),
+            Registry::OwnCluster => None,
+        }
     }
 
     /// The roots that verify the server if the zone has no `tls-ca`. `None` means the system's.
@@ -101,10 +109,11 @@ impl Watch {
 
     /// What to tell an operator whose token would cross the network unencrypted.
     pub fn warning(&self) -> Option<String> {
-        let Registry::Consul(ApiServer { addr, tls_name: None }) = self.registry else {
+        let Registry::Consul(ApiServer { target, tls_name: None }) = &self.registry else {
             return None;
         };
-        let exposed = self.token_file.is_some() && !addr.ip().is_loopback();
+        let is_local = matches!(target, Target::Address(addr) if addr.ip().is_loopback());
+        let exposed = self.token_file.is_some() && !is_local;
         exposed.then(|| format!("the token goes to {self} in plain text; use https://"))
     }
 
@@ -117,20 +126,20 @@ impl ApiServer {
     /// The host and port, as an HTTP request names them.
     pub fn authority(&self) -> String {
         match self.tls_name.as_ref().filter(|name| name.parse::<IpAddr>().is_err()) {
-            Some(name) => format!("{name}:{}", self.addr.port()),
-            None => self.addr.to_string(),
+            Some(name) => format!("{name}:{}", self.target.port()),
+            None => self.target.to_string(),
         }
     }
 }
 
 impl fmt::Display for Watch {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (scheme, ApiServer { addr, tls_name }) = match &self.registry {
+        let (scheme, ApiServer { target, tls_name }) = match &self.registry {
             Registry::OwnCluster => return f.write_str("kubernetes"),
             Registry::Kubernetes(server) => ("kubernetes", server),
             Registry::Consul(server) => (if self.uses_tls() { "https" } else { "http" }, server),
         };
-        write!(f, "{scheme}://{addr}")?;
+        write!(f, "{scheme}://{target}")?;
         tls_name.iter().try_for_each(|name| write!(f, "#{name}"))
     }
 }

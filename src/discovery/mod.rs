@@ -58,7 +58,7 @@ impl Discovery {
     pub fn configure(&self, routes: &Routes, registries: Registries, probes: &Arc<dyn Connect>) {
         let mut running = self.0.lock();
         let mut old = std::mem::take(&mut *running);
-        let server = |zone: &Arc<Zone>| Some(zone.config().watch.as_ref()?.server().ok()?.addr);
+        let server = |zone: &Arc<Zone>| Some(zone.config().watch.as_ref()?.server().ok()?.target);
         for (zone, registry) in routes.zones().iter().zip(registries) {
             let mut old = old.iter_mut().find(|old| Arc::ptr_eq(&old.zone, zone));
             let watches = registry.map(|registry| {

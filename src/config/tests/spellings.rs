@@ -58,6 +58,7 @@ fn a_watch_defaults_to_its_registrys_port() {
         ("http://localhost/", "http://127.0.0.1:8500"),
         ("https://10.0.0.9", "https://10.0.0.9:8501#10.0.0.9"),
         ("kubernetes", "kubernetes"),
+        ("kubernetes://API.test:6443", "kubernetes://api.test:6443#api.test"),
         ("kubernetes://10.0.0.9", "kubernetes://10.0.0.9:443#10.0.0.9"),
         ("kubernetes://[fd00::1]:6443#api.test", "kubernetes://[fd00::1]:6443#api.test"),
     ] {

@@ -61,7 +61,8 @@ impl Client for HttpClient {
 impl HttpClient {
     pub fn new(watch: &config::Watch, tls: &config::ZoneTls) -> Result<Self, config::Error> {
         let server = watch.server()?;
-        let connector = Connector::new(server.addr, server.tls_name.as_deref(), b"http/1.1", tls)?;
+        let connector =
+            Connector::new(server.target.clone(), server.tls_name.as_deref(), b"http/1.1", tls)?;
         let agent = Arc::new(Agent { connector, host: server.authority(), token: watch.token()? });
         Ok(Self { agent, connection: None })
     }

@@ -155,7 +155,12 @@ impl Api {
     }
 
     fn connector(&self) -> Result<Connector, config::Error> {
-        Connector::new(self.server.addr, self.server.tls_name.as_deref(), b"h2", &self.tls)
+        Connector::new(
+            self.server.target.clone(),
+            self.server.tls_name.as_deref(),
+            b"h2",
+            &self.tls,
+        )
     }
 
     async fn dial(&self, clock: &Clock) -> Result<Arc<Connection>, Failure> {

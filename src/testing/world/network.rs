@@ -60,7 +60,8 @@ impl Network {
     }
 
     pub(super) fn registry(&self, zone: &config::Zone) -> Option<Arc<dyn Registry>> {
-        let upstream = self.at(zone.watch.as_ref()?.server().unwrap().addr).upstream.clone();
+        let upstream =
+            self.at(zone.watch.as_ref()?.server().unwrap().target.addresses()[0]).upstream.clone();
         let client = Box::new(Agent { upstream, trace: self.trace.clone() });
         Some(Arc::new(Consul::new(zone, client)))
     }
