@@ -21,6 +21,7 @@ fn a_wipe_is_noticed_across_a_reconnect() {
     consul.set_servers_down(false);
     holdfast.wait_for_log("the registry has lost the service");
     assert_eq!(holdfast.metric("watches state=live"), 0.0);
+    assert_eq!(holdfast.ask(WEB, A).data(), ["192.0.2.1"]);
     consul.register("web", member("web", 1));
     holdfast.wait_for_metric("watches state=live", 1);
 }

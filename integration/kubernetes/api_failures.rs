@@ -84,10 +84,13 @@ fn a_change_during_a_disconnection_is_not_missed() {
 
 fn an_empty_etcd_is_not_taken_for_a_removal() {
     with_two_services(|cluster, double, holdfast| {
+        let refreshes = holdfast.metric("refreshes_total cause=discovery") as usize;
         double.wipe();
         cluster.api.set(State::Open);
         holdfast.wait_for_log("the registry has lost the service");
         assert_eq!(holdfast.metric("watches state=live"), 0.0);
+        holdfast.wait_for_metric("refreshes_total cause=discovery", refreshes + 3);
+        assert_eq!(holdfast.ask(&fqdn("web"), A).data(), ["192.0.2.1"]);
         cluster.apply([headless("web"), slice("web", &["192.0.2.3"])]);
         wait_for_addresses(holdfast, "web", &["192.0.2.3"]);
     });

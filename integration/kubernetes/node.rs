@@ -1,15 +1,20 @@
 //! A node set up by the shipped files, and a pod's C library asking it.
 
+use std::collections::BTreeSet;
 use std::fs;
 use std::net::SocketAddr;
 use std::process::Command;
+use std::time::Instant;
 
 use super::cluster::{Cluster, wait_for_addresses};
 use super::objects::*;
 use super::route::State;
 use crate::support::*;
 
-cluster_tests![an_update_in_an_outage_loses_no_answer,];
+cluster_tests![
+    glibc_and_musl_resolve_through_an_outage_of_cluster_dns,
+    an_update_in_an_outage_loses_no_answer,
+];
 
 pub const MANIFEST_TESTS: &[Test] = &[Test {
     path: concat!(module_path!(), "::the_nodes_address_and_rules_are_set_kept_and_removed"),
@@ -41,6 +46,54 @@ fn the_nodes_address_and_rules_are_set_kept_and_removed() {
 
     run_to_end(&mut prepare_node("undo")).success();
     assert_eq!((has_address(), rules("raw"), rules("filter")), (false, 0, 0));
+}
+
+/// It prints the times, each of which includes starting the program.
+fn glibc_and_musl_resolve_through_an_outage_of_cluster_dns(cluster: &Cluster) {
+    cluster.apply([
+        cluster_ip("db", "10.96.0.20", 80),
+        headless("web"),
+        slice("web", &["192.0.2.7"]),
+    ]);
+    let holdfast = cluster.run(&shipped(cluster));
+    let search = format!("{NAMESPACE}.svc.cluster.local svc.cluster.local cluster.local");
+    let resolv_conf = format!("nameserver {RESOLVER}\nsearch {search}\noptions ndots:5\n");
+    cluster.namespace.replace("/etc/resolv.conf", &resolv_conf);
+    let programs = [("glibc", "cc"), ("musl", "musl-gcc")].map(|(library, compiler)| {
+        let source = concat!(env!("CARGO_MANIFEST_DIR"), "/integration/clients/lookup.c");
+        let program = cluster.namespace.folder().join(library);
+        run_to_end(tool(compiler).args([source, "-o"]).arg(&program)).success();
+        (library, program)
+    });
+    let look_up_all = |round: &str| {
+        let mut times = Vec::new();
+        for (library, program) in &programs {
+            let new_outside_name = format!("{round}.{library}.example");
+            for (name, address) in [
+                ("db", "10.96.0.20"),
+                ("web.shop", "192.0.2.7"),
+                (&fqdn("web"), "192.0.2.7"),
+                (&new_outside_name, ADDRESS),
+            ] {
+                let began = Instant::now();
+                let output = Command::new(program).arg(name).output().unwrap();
+                times.push((began.elapsed(), format!("{library} {name}")));
+                let found = BTreeSet::from_iter(str::from_utf8(&output.stdout).unwrap().lines());
+                assert_eq!(found, [address].into(), "{library} {name}: {output:?}");
+            }
+        }
+        times
+    };
+    look_up_all("before");
+
+    cut_off(cluster, &holdfast);
+    let mut times = Vec::from_iter((0..10).flat_map(|round| look_up_all(&format!("new-{round}"))));
+    times.sort();
+    let ((median, _), (slowest, name)) = (&times[times.len() / 2], &times[times.len() - 1]);
+    println!(
+        "{} lookups in the outage: median {median:.1?}, slowest {slowest:.1?} ({name})",
+        times.len()
+    );
 }
 
 fn an_update_in_an_outage_loses_no_answer(cluster: &Cluster) {
