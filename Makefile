@@ -3,18 +3,23 @@ CARGO_TARGET_DIR ?= target
 RELEASE := $(CARGO_TARGET_DIR)/release/holdfast
 DEBUG := $(CARGO_TARGET_DIR)/debug/holdfast
 DEMO := $(CARGO_TARGET_DIR)/debug/examples/demo
-# What install, deb and soak-live use. Name another to skip the release build.
+# What install, deb, test-system and soak-live use. Name another to skip the release build.
 BINARY ?= $(RELEASE)
 SOAK_SECONDS ?= 1200
 FUZZ_SECONDS ?= 600
+# The release that test-system upgrades from. Set LAST to its package or binary to skip building it.
+LAST_REVISION ?= d87144f
+LAST ?=
 
 TEST_TOOLS := bind9-dnsutils haproxy iproute2 iptables knot knot-dnsutils man-db musl-tools prometheus \
 	systemd unbound
 BENCH_TOOLS := dnsdist dnsmasq-base dnsperf iproute2 redis-server unbound
 SOAK_TOOLS := iproute2 nftables
-SCRIPTS := .ci/run .ci/install-tools conf/kubernetes/prepare-node.sh $(addprefix packaging/deb/,build postinst prerm postrm)
+SYSTEM_TOOLS := buildah dpkg-dev e2fsprogs mmdebstrap qemu-system-x86
+SCRIPTS := .ci/run .ci/install-tools conf/kubernetes/prepare-node.sh \
+	$(addprefix packaging/deb/,build postinst prerm postrm) $(shell find system-test -type f)
 
-.PHONY: build run demo lint test bench soak soak-live fuzz install uninstall deb
+.PHONY: build run demo lint test test-system bench soak soak-live fuzz install uninstall deb
 
 build: $(BINARY)
 
@@ -52,6 +57,10 @@ lint:
 test:
 	@.ci/install-tools $(TEST_TOOLS)
 	cargo test --locked --no-fail-fast
+
+test-system: $(BINARY)
+	@.ci/install-tools $(SYSTEM_TOOLS)
+	LAST_REVISION=$(LAST_REVISION) system-test/run $(CARGO_TARGET_DIR)/system-test $(BINARY) "$(LAST)" $(SCENARIOS)
 
 bench:
 	@.ci/install-tools $(BENCH_TOOLS)
