@@ -2,7 +2,7 @@
 
 use super::context::Admin;
 use super::protocol::{EntryReport, EntryState, Explained, FailureReport, LinkReport, seconds};
-use super::status::{host_names, label, upstreams};
+use super::status::{guarded, host_names, label, upstreams};
 use crate::answer::{Explanation, Prediction, StaleReason, Zone};
 use crate::cache::{Entry, Freshness, Kind};
 use crate::config;
@@ -93,6 +93,7 @@ impl Admin {
             },
             upstreams: step.zone.as_deref().map(upstreams).unwrap_or_default(),
             host_names: step.zone.as_deref().map(host_names).unwrap_or_default(),
+            guarded: step.zone.as_deref().map(guarded).unwrap_or_default(),
             entry: step
                 .zone
                 .as_ref()

@@ -255,6 +255,9 @@ pub struct LinkReport {
     pub entry: Option<EntryReport>,
     pub last_failure: Option<FailureReport>,
     pub watch: Option<WatchSummary>,
+    /// The domains of its zone whose denials are doubted.
+    #[serde(default)]
+    pub guarded: Vec<GuardStatus>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]

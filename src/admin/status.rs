@@ -115,7 +115,7 @@ impl Admin {
     }
 }
 
-fn guarded(zone: &Zone) -> Vec<GuardStatus> {
+pub(super) fn guarded(zone: &Zone) -> Vec<GuardStatus> {
     let now = zone.clock.now();
     let guarded = zone.refresher.guard.guarded(now).into_iter().map(|guarded| GuardStatus {
         domain: label(guarded.domain.view()),

@@ -63,6 +63,7 @@ impl Show for LinkReport {
                 writeln!(out, "                  not asked again for {}", span(failure.held_for))?;
             }
         }
+        self.guarded.iter().try_for_each(|guarded| guarded.show(out))?;
         self.watch.iter().try_for_each(|watch| watch.show(out))?;
         writeln!(out)
     }

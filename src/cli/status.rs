@@ -78,9 +78,7 @@ impl Show for ZoneStatus {
                 span(oldest.age)
             )?;
         }
-        for GuardStatus { domain, reason, .. } in &self.guarded {
-            writeln!(out, "  wipe guard      denials in {domain} are doubted: {reason}")?;
-        }
+        self.guarded.iter().try_for_each(|guarded| guarded.show(out))?;
         for DisputeStatus { name, qtype, upstreams, tie } in &self.disputes {
             let upstreams =
                 if upstreams.is_empty() { "the upstreams".into() } else { upstreams.join(", ") };
@@ -104,6 +102,12 @@ impl Show for HostNameStatus {
             }
         };
         writeln!(out, "  host name       {} {state}", self.name)
+    }
+}
+
+impl Show for GuardStatus {
+    fn show(&self, out: &mut dyn Write) -> io::Result<()> {
+        writeln!(out, "  wipe guard      denials in {} are doubted: {}", self.domain, self.reason)
     }
 }
 

@@ -6,7 +6,7 @@ use super::context::ZoneContext;
 use super::evidence::WatchEvidence;
 use super::in_flight::Refresh;
 use super::interpret::{Fetched, Interpreter};
-use super::replicas::{Replicas, Vote};
+use super::replicas::{Evidence, Replicas, Vote};
 use super::wipe_guard::{Denial, WipeGuard};
 use crate::base::clock::{Clock, Time};
 use crate::cache::{Entry, EntryRef, FlushGeneration, Freshness, Kind, Marks, Put, Store};
@@ -127,8 +127,29 @@ impl Fetch<'_> {
         if !compare && votes.len() == 1 {
             return Ok(votes.swap_remove(0));
         }
+        let denials_are_void = Box::pin(self.are_denials_void(&votes)).await;
         let cached = self.store.get(question);
-        self.replicas.decide(question, votes, cached.as_deref(), zone, self.watch, self.clock.now())
+        let evidence = Evidence { cached: cached.as_deref(), watch: self.watch, denials_are_void };
+        self.replicas.decide(question, votes, evidence, zone, self.clock.now())
+    }
+
+    /// Whether half of `votes` are denials, from an upstream that denies everything. A majority
+    /// needs no such check, so a real removal does not wait for it.
+    async fn are_denials_void(&self, votes: &[Vote]) -> bool {
+        let name = &self.refresh.question.name;
+        let entries = || votes.iter().map(|(fetched, _)| fetched.first());
+        let denials = || entries().filter(|entry| entry.kind == Kind::NxDomain);
+        let is_tie = denials().count() * 2 == votes.len();
+        match denials().next() {
+            Some(denial)
+                if is_tie
+                    && self.zone.config.policy.wipe_guard
+                    && self.watch.and_then(|watch| watch.agrees(name, denial)).is_none() =>
+            {
+                self.guard.denies_everything(denial.source.into(), name, self.zone).await
+            }
+            _ => false,
+        }
     }
 
     /// Why the negative answer that ends `fetched` is not to replace what is cached, if it is not.
@@ -141,7 +162,9 @@ impl Fetch<'_> {
         let confirmed = self.deleted_data(fetched, self.clock.now())?;
         let is_denied = || self.store.entries_of(name.view()).any(|entry| entry.denied().is_some());
         if policy.wipe_guard && negative.kind == Kind::NxDomain && !is_denied() {
-            let denial = Denial { name, upstream: negative.source.into(), sent, confirmed };
+            let is_same_type = self.store.get(&negative.question(name)).is_some();
+            let upstream = negative.source.into();
+            let denial = Denial { name, upstream, sent, confirmed, is_same_type };
             if let Some(doubt) = self.guard.doubt(denial, self.zone, self.watch).await {
                 return Some(doubt);
             }

@@ -20,6 +20,7 @@ mod slowdown;
 mod stats;
 mod wipe_check;
 mod wipe_guard;
+mod witnesses;
 
 pub use context::ZoneContext;
 pub use evidence::{DenialEvidence, WatchEvidence};

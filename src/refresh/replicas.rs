@@ -34,6 +34,17 @@ pub struct Replicas(Mutex<State>);
 struct State {
     disputes: HashMap<Question, Dispute>,
     next_comparison: Time,
+    /// When each upstream last dissented, if that is recent.
+    dissents: Vec<(Upstream, Time)>,
+}
+
+/// What can decide between answers, beside their number.
+#[derive(Clone, Copy)]
+pub struct Evidence<'a> {
+    pub cached: Option<&'a Entry>,
+    pub watch: Option<&'a dyn WatchEvidence>,
+    /// The upstreams that deny the name deny everything, as an agent with no token does.
+    pub denials_are_void: bool,
 }
 
 /// A question that the upstreams answered differently when it was last asked.
@@ -51,7 +62,11 @@ pub type Vote = (Fetched, Time);
 
 impl Default for Replicas {
     fn default() -> Self {
-        Self(Mutex::new(State { disputes: HashMap::default(), next_comparison: Time::LONG_AGO }))
+        Self(Mutex::new(State {
+            disputes: HashMap::default(),
+            next_comparison: Time::LONG_AGO,
+            dissents: Vec::new(),
+        }))
     }
 }
 
@@ -84,13 +99,16 @@ impl Replicas {
         &self,
         question: &Question,
         votes: impl IntoIterator<Item = Vote>,
-        cached: Option<&Entry>,
+        Evidence { cached, watch, denials_are_void }: Evidence<'_>,
         zone: &ZoneContext,
-        watch: Option<&dyn WatchEvidence>,
         now: Time,
     ) -> Result<Vote, Failure> {
         let cached =
             cached.filter(|it| it.freshness(&zone.config.policy, now) != Freshness::Expired);
+        // The wipe guard checks a denial with the upstream that gave it, so among upstreams that
+        // agree, the answer is taken from the one that has gone longest without dissent.
+        let mut votes = SmallVec::<[Vote; 2]>::from_iter(votes);
+        votes.sort_by_key(|(it, _)| self.0.lock().last_dissent(source_of(it.first(), zone), now));
         let mut sides = Side::group(question, votes, zone);
         let earlier = self.0.lock().disputes.get(question).cloned();
         let dissenters = earlier.as_ref().map_or(&[][..], |earlier| &earlier.dissenters);
@@ -124,6 +142,7 @@ impl Replicas {
         let find = |pick: &dyn Fn(&Side) -> bool| sides.iter().position(pick);
         let majority =
             find(&leads).filter(|_| sides.iter().filter(|side| leads(side)).count() == 1);
+        let knows = find(&|side| denials_are_void && side.entry().kind != Kind::NxDomain);
         // A tie does not clear those who have lost before, or whose data has outlived its window.
         let is_settled =
             earlier.as_ref().is_some_and(|it| it.decided) || find(&repeats_data).is_none();
@@ -131,7 +150,7 @@ impl Replicas {
             .filter(|_| is_settled && !dissenters.is_empty());
 
         let mut dispute = Dispute { dissenters: Vec::new(), decided: false, seen: now };
-        let winner = if let Some(winner) = find(&watched).or(majority).or(cleared) {
+        let winner = if let Some(winner) = find(&watched).or(majority).or(knows).or(cleared) {
             let losers = sides.iter().enumerate().filter(|(index, _)| *index != winner);
             dispute.dissenters.extend(losers.flat_map(|(_, side)| side.upstreams.clone()));
             dispute.decided = true;
@@ -154,19 +173,28 @@ impl Replicas {
     }
 
     fn record(&self, question: &Question, dispute: Dispute, zone: &ZoneContext, now: Time) {
-        let disputes = &mut self.0.lock().disputes;
-        let is_known = |upstream: &&Upstream| {
-            disputes.values().any(|it| it.is_recent(now) && it.dissenters.contains(upstream))
-        };
-        for upstream in dispute.dissenters.iter().filter(|upstream| !is_known(upstream)) {
-            warn!(zone = %zone.config.name, %upstream, %question, "upstream disagrees with the other replicas");
+        let state = &mut *self.0.lock();
+        for upstream in &dispute.dissenters {
+            if state.last_dissent(upstream, now).is_none() {
+                warn!(zone = %zone.config.name, %upstream, %question, "upstream disagrees with the other replicas");
+            }
+            state.dissents.retain(|(it, seen)| it != upstream && now < *seen + ALERT_TIME);
+            state.dissents.push((upstream.clone(), now));
         }
+        let disputes = &mut state.disputes;
         if disputes.len() >= MAX_DISPUTES && !disputes.contains_key(question) {
             let oldest =
                 disputes.iter().min_by_key(|(_, it)| it.seen).map(|(oldest, _)| oldest.clone());
             oldest.map(|oldest| disputes.remove(&oldest));
         }
         disputes.insert(question.clone(), dispute);
+    }
+}
+
+impl State {
+    fn last_dissent(&self, upstream: &Upstream, now: Time) -> Option<Time> {
+        let (_, seen) = self.dissents.iter().find(|(it, _)| it == upstream)?;
+        (now < *seen + ALERT_TIME).then_some(*seen)
     }
 }
 
@@ -190,12 +218,15 @@ impl Side {
     ) -> SmallVec<[Self; 2]> {
         // Each agent picks the members of a prepared query for itself, so only a denial differs.
         let by_kind = ServiceName::is_prepared_query(question.name.view());
+        // Consul gives a service whose members are host names an alias to one of them, at random.
+        let is_service =
+            || ServiceName::of(&question.name.view()).is_some_and(|it| it.is_consul_service());
         let mut sides = SmallVec::<[Self; 2]>::new();
         for vote in votes {
             let entry = vote.0.first();
-            let upstream = zone.config.upstreams[usize::from(entry.source)].clone();
+            let upstream = source_of(entry, zone).clone();
             let agrees = |side: &&mut Self| {
-                if by_kind {
+                if by_kind || entry.kind == Kind::Alias && is_service() {
                     side.entry().kind == entry.kind
                 } else {
                     side.entry().has_same_answer(entry)
@@ -217,4 +248,8 @@ impl Side {
     fn entry(&self) -> &Entry {
         self.vote.0.first()
     }
+}
+
+fn source_of<'a>(entry: &Entry, zone: &'a ZoneContext) -> &'a Upstream {
+    &zone.config.upstreams[usize::from(entry.source)]
 }

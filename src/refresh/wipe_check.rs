@@ -9,20 +9,13 @@ use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 
 use super::context::ZoneContext;
-use crate::base::clock::Time;
-use crate::base::jitter;
-use crate::cache::{Freshness, Store};
+use super::witnesses::service_of;
 use crate::config::UpstreamOrder;
-use crate::upstream::{Answer, Grade, RaceOptions, ServiceName};
+use crate::upstream::{Answer, Grade, RaceOptions};
 use crate::wire::{Dnssec, Name, Question, Rcode, Type};
 
 /// Long enough for one resend. A query that has no reply by then is no evidence either way.
 const TIMEOUT: Duration = Duration::from_secs(1);
-/// Half of the witnesses are the services that were confirmed last, which are the likeliest to exist
-/// still. The others are picked at random, since services in use together may be removed together.
-const WITNESSES: usize = 4;
-/// How many cached names are looked at to choose them.
-const SAMPLE: usize = 256;
 
 /// What one check found.
 #[derive(Default)]
@@ -96,45 +89,4 @@ pub async fn exists(zone: &ZoneContext, question: &Question, only: Option<usize>
 
 pub fn address_question(name: &Name) -> Question {
     Question { name: name.clone(), qtype: Type::A, dnssec: Dnssec::default() }
-}
-
-/// One question for each of a few cached services for which `is_eligible` holds.
-pub fn choose_witnesses(
-    store: &Store,
-    zone: &ZoneContext,
-    is_eligible: impl Fn(&Name) -> bool,
-    now: Time,
-) -> Vec<Question> {
-    let (mut candidates, mut looked_at) = (Vec::new(), 0..SAMPLE);
-    let sampled = store.for_each(|name, entries| {
-        let data = entries.iter().filter(|entry| {
-            !entry.kind.is_negative()
-                && entry.freshness(&zone.config.policy, now) != Freshness::Expired
-        });
-        if let Some(entry) =
-            data.max_by_key(|entry| entry.confirmed()).filter(|_| is_eligible(name))
-        {
-            let question = Question { dnssec: Dnssec::default(), ..entry.question(name) };
-            candidates.push((entry.confirmed(), question));
-        }
-        looked_at.next().map(drop).ok_or("the sample is large enough")
-    });
-    sampled.ok();
-    candidates.sort();
-    let mut witnesses = Vec::new();
-    while witnesses.len() < WITNESSES && !candidates.is_empty() {
-        let count = candidates.len() as u64;
-        let index =
-            if witnesses.len() < WITNESSES / 2 { count - 1 } else { jitter::within(0..count) };
-        let (_, witness) = candidates.remove(index as usize);
-        let service = service_of(&witness.name);
-        candidates.retain(|(_, other)| service_of(&other.name) != service);
-        witnesses.push(witness);
-    }
-    witnesses
-}
-
-/// The one name that stands for all tags, ports and pods of the service that `name` is about.
-pub fn service_of(name: &Name) -> Name {
-    ServiceName::of(&name.view()).and_then(|name| name.service()).unwrap_or_else(|| name.clone())
 }

@@ -17,7 +17,8 @@ use tracing::{info, warn};
 
 use super::context::ZoneContext;
 use super::evidence::{DenialEvidence, WatchEvidence};
-use super::wipe_check::{Check, Findings, address_question, choose_witnesses, exists, service_of};
+use super::wipe_check::{Check, Findings, address_question, exists};
+use super::witnesses::{Eligible, choose_witnesses, service_of};
 use crate::base::clock::{Clock, Time};
 use crate::cache::state_file::SavedGuard;
 use crate::cache::{Selector, Store};
@@ -55,6 +56,8 @@ pub struct Denial<'a> {
     pub sent: Time,
     /// When the data was last known to be right.
     pub confirmed: Time,
+    /// Whether the data is of the type that was asked for.
+    pub is_same_type: bool,
 }
 
 /// A domain whose denials are doubted, for an operator.
@@ -70,6 +73,8 @@ struct Domain {
     sentinel_due: Time,
     wipe: Option<Wipe>,
     latest_check: Option<Arc<SharedCheck>>,
+    /// The latest check of each upstream that denied a name which another one knew.
+    replica_checks: HashMap<usize, Arc<SharedCheck>>,
     /// The rate limit's clock: a check may start while this is less than a burst ahead of now.
     budget: Time,
 }
@@ -104,31 +109,57 @@ impl WipeGuard {
         watch: Option<&dyn WatchEvidence>,
     ) -> Option<Doubt> {
         let now = self.clock.now();
-        let check = self.with_domain(denial.name, |name, domain| {
+        let (name, check) = self.with_domain(denial.name, |name, domain| {
             // A check that was sent after the denied query sees at least what that query saw.
             let is_later = |it: &SharedCheck| {
                 it.started >= denial.sent && it.upstream == Some(denial.upstream)
             };
-            match domain.latest_check.clone() {
+            let check = match domain.latest_check.clone() {
                 Some(check) if is_later(&check) || !domain.may_check(now) => check,
                 _ => self.start_check(name, domain, Some(&denial), zone, now),
-            }
+            };
+            (name.clone(), check)
         });
         let watched = async { Some(watch?.check_denial(denial.name).await) };
         let (findings, watched) = tokio::join!(check.findings.wait(), watched);
         let evidence = match watched {
             _ if findings.sentinel_denied => Some(Doubt::SentinelDenied),
+            // A healthy Consul denies A for `_web._tcp.consul`, so this says nothing of the domain.
+            Some(DenialEvidence::ListsMembers) if !denial.is_same_type => {
+                return Some(Doubt::WatchListsMembers);
+            }
             Some(DenialEvidence::ListsMembers) => Some(Doubt::WatchListsMembers),
             Some(DenialEvidence::IndexWentBack) => Some(Doubt::IndexWentBack),
             Some(DenialEvidence::SawRemoval) => return None,
             _ => findings.others_vanished(Some(denial.name)).then_some(Doubt::OthersVanished),
         };
         let now = self.clock.now();
-        self.with_domain(denial.name, |name, domain| {
-            domain.record(evidence, &self.zone, name, now);
+        self.edit(&name, |domain| {
+            // A domain with no check was made anew, after a flush had accepted this denial.
+            domain.latest_check.as_ref()?;
+            domain.record(evidence, &self.zone, &name, now);
             let wipe = domain.wipe.as_ref();
             evidence.or(wipe.filter(|wipe| denial.confirmed < wipe.since).map(|_| Doubt::Refilling))
-        })
+        })?
+    }
+
+    /// Whether `upstream`, which denies `name` while another knows it, denies everything. The domain
+    /// is not guarded for that, since the other upstream still answers.
+    pub async fn denies_everything(
+        &self,
+        upstream: usize,
+        name: &Name,
+        zone: &Arc<ZoneContext>,
+    ) -> bool {
+        let now = self.clock.now();
+        let check = self.with_domain(name, |domain_name, domain| {
+            domain.replica_checks.retain(|_, check| now < check.started + EVIDENCE_LIFETIME);
+            let sentinel = domain.sentinel.clone();
+            let start = || self.run_check(domain_name, sentinel, Some((name, upstream)), zone, now);
+            domain.replica_checks.entry(upstream).or_insert_with(start).clone()
+        });
+        let findings = check.findings.wait().await;
+        findings.sentinel_denied || findings.others_vanished(Some(name))
     }
 
     /// Takes note that upstream has given data for `name`, or with `None` that the zone has started.
@@ -210,30 +241,31 @@ impl WipeGuard {
         zone: &Arc<ZoneContext>,
         now: Time,
     ) -> Arc<SharedCheck> {
-        let (sentinels, own) = (self.sentinels(name, zone), denial.map(|it| service_of(it.name)));
-        // A registry puts its sentinel back at once after a wipe, so that is no witness.
-        let is_eligible = |other: &Name| {
-            let (service, view) = (service_of(other), other.view());
-            let parts = ServiceName::of(&view);
-            parts.as_ref().map_or(self.default_domain.view(), |it| it.domain) == name.view()
-                && parts.is_none_or(|it| it.service().is_some())
-                && !sentinels.contains(&service)
-                && !ServiceName::sentinels(name).contains(&service)
-                && own.as_ref() != Some(&service)
-        };
-        let check = Check {
-            sentinel: domain.sentinel.clone().filter(|sentinel| sentinels.contains(sentinel)),
-            witnesses: choose_witnesses(&self.store, zone, is_eligible, now),
-            denied: denial.map(|it| it.name.clone()),
-            upstream: denial.map(|it| it.upstream),
-        };
-        let shared = Arc::new(SharedCheck {
-            started: now,
-            upstream: check.upstream,
-            findings: SetOnce::new(),
-        });
-        (domain.latest_check, domain.budget) =
-            (Some(shared.clone()), domain.budget.max(now) + CHECK_INTERVAL);
+        let denial = denial.map(|it| (it.name, it.upstream));
+        let check = self.run_check(name, domain.sentinel.clone(), denial, zone, now);
+        domain.latest_check = Some(check.clone());
+        domain.budget = domain.budget.max(now) + CHECK_INTERVAL;
+        check
+    }
+
+    /// `denial` is the name that was denied, and the index of the upstream that denied it.
+    fn run_check(
+        &self,
+        domain: &Name,
+        sentinel: Option<Name>,
+        denial: Option<(&Name, usize)>,
+        zone: &Arc<ZoneContext>,
+        now: Time,
+    ) -> Arc<SharedCheck> {
+        let ((denied, upstream), default_domain) = (denial.unzip(), &self.default_domain);
+        let mut except = self.sentinels(domain, zone);
+        let sentinel = sentinel.filter(|sentinel| except.contains(sentinel));
+        except.extend([domain, default_domain].into_iter().flat_map(ServiceName::sentinels));
+        except.extend(denied.map(service_of));
+        let eligible = Eligible { domain, default_domain, except };
+        let witnesses = choose_witnesses(&self.store, zone, &eligible, now);
+        let check = Check { sentinel, witnesses, denied: denied.cloned(), upstream };
+        let shared = Arc::new(SharedCheck { started: now, upstream, findings: SetOnce::new() });
         let (result, zone) = (shared.clone(), zone.clone());
         tokio::spawn(async move { result.findings.set(check.run(&zone).await).ok() });
         shared
@@ -291,7 +323,14 @@ impl WipeGuard {
 impl Default for Domain {
     fn default() -> Self {
         let (sentinel_due, budget) = (Time::LONG_AGO, Time::LONG_AGO);
-        Self { sentinel: None, sentinel_due, wipe: None, latest_check: None, budget }
+        Self {
+            sentinel: None,
+            sentinel_due,
+            wipe: None,
+            latest_check: None,
+            replica_checks: HashMap::default(),
+            budget,
+        }
     }
 }
 
@@ -313,7 +352,7 @@ impl Domain {
         match (evidence, &mut self.wipe) {
             (Some(doubt), wipe) => {
                 if wipe.is_none() {
-                    warn!(%zone, %domain, "denials are doubted, since {doubt}; `holdfast flush --zone` accepts them");
+                    warn!(%zone, %domain, "denials are doubted, since {doubt}; `holdfast flush --zone {zone}` accepts them");
                 }
                 let earlier = wipe.as_ref().map_or(Time::LONG_AGO, |wipe| wipe.since);
                 // A watch that lists one service's members says nothing about the other services.

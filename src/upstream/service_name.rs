@@ -43,6 +43,10 @@ impl<'a> ServiceName<'a> {
         labels.into_iter().try_fold(self.domain.child(self.kind)?, |name, label| name.child(label))
     }
 
+    pub fn is_consul_service(&self) -> bool {
+        self.kind == b"service"
+    }
+
     /// The services that always exist in `domain`, if it is Consul's or if it is a Kubernetes cluster's.
     pub fn sentinels(domain: &Name) -> Vec<Name> {
         let below = |labels: &[&str]| {
