@@ -154,6 +154,8 @@ impl Interpreter<'_> {
         // Consul puts its own SOA under negative answers for reverse names too.
         let soa = above.or_else(|| soas.next().filter(|_| asked));
         let kind = match (*rcode, soa) {
+            // Local data has other types of this name, so the name exists.
+            (Rcode::NXDOMAIN, _) if self.zone.local.covers(name.view()) => Kind::NoData,
             (Rcode::NXDOMAIN, _) => Kind::NxDomain,
             // The records that were asked for may be among those that were cut off.
             _ if *truncated => return if asked { Err(Failure::Garbage) } else { Ok(None) },

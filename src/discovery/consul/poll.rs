@@ -113,9 +113,11 @@ impl<'a> Poller<'a> {
         }
     }
 
-    /// The read is consistent because the server that answered DNS may be ahead of any other.
+    /// The read is consistent if it can be, because the server that answered DNS may be ahead of
+    /// any other.
     async fn read_now(&mut self) -> Result<(), ReadError> {
-        let (reading, at) = self.read(self.service, Mode::Consistent).await?;
+        let mode = if self.has_leader() { Mode::Consistent } else { Mode::After(0) };
+        let (reading, at) = self.read(self.service, mode).await?;
         self.take(reading, at).await
     }
 
@@ -132,7 +134,7 @@ impl<'a> Poller<'a> {
         }
         self.take(reading, at).await?;
         let is_wanted = self.to.wants_confirmation() && at >= self.audited + self.reaudit_wait;
-        if is_wanted || at >= self.audit_at {
+        if (is_wanted || at >= self.audit_at) && self.has_leader() {
             self.audit().await?;
         }
         if self.index == asked {
@@ -218,6 +220,11 @@ impl<'a> Poller<'a> {
         let (reading, at) = self.read(&servers, Mode::After(0)).await?;
         self.visibility.record(servers.scope, !reading.members.is_empty(), at);
         Ok(!reading.members.is_empty())
+    }
+
+    /// Without a leader a consistent read can only fail, and that failure would hide its cause.
+    fn has_leader(&self) -> bool {
+        self.last.as_ref().is_none_or(|it| it.known_leader && it.last_contact <= MAX_LAST_CONTACT)
     }
 
     fn shows(&self, reading: &Reading) -> bool {

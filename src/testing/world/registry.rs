@@ -83,6 +83,9 @@ impl Catalog {
             Condition::Forbidden => Err(ReadError::Forbidden),
             Condition::Throttled => Err(ReadError::Throttled(Duration::from_secs(20))),
             Condition::Failing => Err(ReadError::Status(StatusCode::INTERNAL_SERVER_ERROR)),
+            Condition::Leaderless | Condition::CutOff if matches!(mode, Mode::Consistent) => {
+                Err(ReadError::Status(StatusCode::INTERNAL_SERVER_ERROR))
+            }
             _ => Ok(Reading {
                 index: if condition == Condition::Indexless { 0 } else { index },
                 known_leader: condition != Condition::Leaderless,
