@@ -11,8 +11,8 @@ FUZZ_SECONDS ?= 600
 LAST_REVISION ?= d87144f
 LAST ?=
 
-TEST_TOOLS := bind9-dnsutils haproxy iproute2 iptables knot knot-dnsutils man-db musl-tools prometheus \
-	systemd unbound
+TEST_TOOLS := bind9-dnsutils dnsmasq-base haproxy iproute2 iptables knot knot-dnsutils man-db musl-tools \
+	prometheus redis-server systemd unbound
 BENCH_TOOLS := dnsdist dnsmasq-base dnsperf iproute2 redis-server unbound
 SOAK_TOOLS := iproute2 nftables
 SYSTEM_TOOLS := buildah dpkg-dev e2fsprogs mmdebstrap qemu-system-x86
@@ -24,7 +24,7 @@ SCRIPTS := .ci/run .ci/install-tools conf/kubernetes/prepare-node.sh \
 build: $(BINARY)
 
 # A rule for the file, so that `sudo make install` needs no cargo after `make`.
-$(RELEASE): Cargo.toml Cargo.lock $(shell find src -name '*.rs')
+$(RELEASE): Cargo.toml Cargo.lock $(shell find src -name '*.rs' -o -name '*.lua')
 	cargo build --release --locked
 	@touch $@
 
@@ -49,10 +49,11 @@ demo:
 	@$(DEMO) $(DEBUG)
 
 lint:
-	@.ci/install-tools shellcheck
+	@.ci/install-tools lua-check shellcheck
 	cargo fmt --check
 	cargo clippy --locked --all-targets -- -D warnings
 	shellcheck $(SCRIPTS)
+	luacheck --std lua51 --read-globals redis struct KEYS ARGV -- src/fleet/redis
 
 test:
 	@.ci/install-tools $(TEST_TOOLS)

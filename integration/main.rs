@@ -7,6 +7,7 @@ mod support;
 mod clients;
 mod cluster;
 mod consul;
+mod fleet;
 mod host;
 mod import;
 mod kubernetes;
@@ -21,6 +22,7 @@ fn main() -> std::process::ExitCode {
     let areas = [
         cluster::MODULES,
         limits::MODULES,
+        fleet::MODULES,
         operate::MODULES,
         consul::MODULES,
         kubernetes::MODULES,

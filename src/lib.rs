@@ -20,6 +20,8 @@ mod refresh;
 
 mod local;
 
+mod fleet;
+
 mod cache;
 
 mod upstream;

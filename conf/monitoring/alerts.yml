@@ -63,6 +63,19 @@ groups:
         annotations:
           summary: "Zone {{ $labels.zone }} cannot watch some services; holdfast status says why"
 
+      - alert: HoldfastSharedCacheUnwell
+        expr: holdfast_shared_cache_up == 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "The shared cache is down, slow or rejecting commands; holdfast status says why"
+
+      - alert: HoldfastSharedCacheHasBadValues
+        expr: increase(holdfast_shared_cache_ignored_total{reason!="newer"}[15m]) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: "The shared cache has values that are ignored as {{ $labels.reason }}; check what else writes to it"
+
       - alert: HoldfastSheddingLoad
         expr: rate(holdfast_shed_total[2m]) > 0
         for: 5m

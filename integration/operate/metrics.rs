@@ -21,7 +21,9 @@ const DASHBOARD: &str = "conf/monitoring/dashboard.json";
 fn scrape() -> String {
     let upstream = Upstream::with_ttl(3600);
     let discovery = format!("watch = 'http://{}'\nprobe = 'stale'", free_addr());
-    let holdfast = Setup::forwarding_to(&upstream).consul(&upstream, &discovery).start();
+    let shared = format!("shared-cache = 'redis://{}'", free_addr());
+    let setup = Setup::forwarding_to(&upstream).with(&shared);
+    let holdfast = setup.consul(&upstream, &discovery).start();
     holdfast.ask("private-name.test", A);
     let (_, text) = http::get(holdfast.setup.metrics, "/metrics").unwrap();
     assert!(!text.contains("private-name"), "no label comes from a query");

@@ -42,6 +42,7 @@ impl Admin {
                 let address = address.map(|address| address.to_canonical());
                 out.item(Removed {
                     removed: self.resolver.vetoes.clear(address, self.resolver.clock.now()),
+                    unsent: false,
                 })
             }
         }
@@ -75,7 +76,7 @@ impl Admin {
         let removed = self.resolver.flush(&selector);
         self.process.flushed();
         info!(what = what.to_string(), removed, "flushed");
-        Ok(Removed { removed })
+        Ok(Removed { removed, unsent: !self.resolver.fleet.wait_for_flushes() })
     }
 
     fn veto(&self, address: IpAddr, span: f64) -> anyhow::Result<VetoReport> {

@@ -29,10 +29,11 @@ pub fn report(zone: &Zone, config: &config::Zone, name: &Name, entry: &Entry) ->
         age: seconds(now.since(entry.confirmed())),
         ttl: entry.ttl,
         window_left: seconds(entry.window_end(policy).since(now)),
-        source: config
-            .upstreams
-            .get(usize::from(entry.source))
-            .map_or_else(|| "a former upstream".to_owned(), ToString::to_string),
+        source: match config.upstreams.get(usize::from(entry.source)) {
+            Some(upstream) => upstream.to_string(),
+            None if entry.source == Entry::FLEET => "the fleet".to_owned(),
+            None => "a former upstream".to_owned(),
+        },
         records: texts(&entry.records),
     }
 }
@@ -112,14 +113,15 @@ impl Admin {
             watch: step.zone.and_then(|zone| self.watch_summary(&zone, Some(&step.name))),
         });
         let (outcome, description) = describe(prediction, answered);
-        Explained {
+        let explained = Explained {
             name: question.name.to_string(),
             qtype: question.qtype.to_string(),
             links: links.collect(),
             outcome: outcome.to_owned(),
             description,
             vetoed,
-        }
+        };
+        self.explain_fleet(question, explained)
     }
 }
 

@@ -52,6 +52,7 @@ impl Admin {
 
     fn process(&self, scope: &mut Scope<'_>) {
         let (resolver, now) = (&self.resolver, self.resolver.clock.now());
+        self.fleet_metrics(scope);
         let help = "The running version.";
         scope.with("version", env!("CARGO_PKG_VERSION")).gauge("build_info", help, 1.0);
         scope.gauge("uptime_seconds", "Time since start.", now.since(self.started).as_secs_f64());
@@ -158,19 +159,24 @@ fn cache(scope: &mut Scope<'_>, zone: &Zone) {
 type Families = BTreeMap<&'static str, MetricFamily>;
 
 /// Adds samples that share some labels.
-struct Scope<'a> {
+pub(super) struct Scope<'a> {
     families: &'a mut Families,
     labels: Vec<(&'static str, &'a str)>,
 }
 
 impl Scope<'_> {
-    fn with<'a>(&'a mut self, label: &'static str, value: &'a str) -> Scope<'a> {
+    pub fn with<'a>(&'a mut self, label: &'static str, value: &'a str) -> Scope<'a> {
         let labels = [&self.labels[..], &[(label, value)]].concat();
         Scope { families: self.families, labels }
     }
 
-    fn tally<E>(&mut self, name: &'static str, help: &str, label: &'static str, tally: &Tally<E>)
-    where
+    pub fn tally<E>(
+        &mut self,
+        name: &'static str,
+        help: &str,
+        label: &'static str,
+        tally: &Tally<E>,
+    ) where
         E: VariantArray + Copy + PartialEq + Into<&'static str>,
     {
         for (variant, count) in tally.iter() {
@@ -178,13 +184,13 @@ impl Scope<'_> {
         }
     }
 
-    fn counter(&mut self, name: &'static str, help: &str, value: u64) {
+    pub fn counter(&mut self, name: &'static str, help: &str, value: u64) {
         let mut counter = proto::Counter::default();
         counter.set_value(value as f64);
         self.sample(name, help, MetricType::COUNTER).set_counter(counter);
     }
 
-    fn gauge(&mut self, name: &'static str, help: &str, value: f64) {
+    pub fn gauge(&mut self, name: &'static str, help: &str, value: f64) {
         let mut gauge = proto::Gauge::default();
         gauge.set_value(value);
         self.sample(name, help, MetricType::GAUGE).set_gauge(gauge);

@@ -7,6 +7,7 @@ mod commands;
 mod context;
 pub mod control;
 mod entries;
+mod fleet;
 pub mod http;
 mod metrics;
 pub mod protocol;

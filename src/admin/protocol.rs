@@ -86,6 +86,27 @@ pub struct Status {
     pub zones: Vec<ZoneStatus>,
     #[serde(default)]
     pub local: Vec<LocalStatus>,
+    /// Null if there is none.
+    pub shared_cache: Option<SharedCacheStatus>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct SharedCacheStatus {
+    pub addresses: Vec<String>,
+    pub prefix: String,
+    /// The names of those that use it.
+    pub zones: Vec<String>,
+    /// `connecting`, `up`, `slow`, `rejecting` or `down`.
+    pub state: String,
+    /// How long it has been in that state.
+    pub since: f64,
+    pub error: Option<String>,
+    pub queued_writes: usize,
+    pub unsent_flushes: usize,
+    /// Stale answers with a link from the fleet.
+    pub answers: u64,
+    /// Values that failed a check.
+    pub ignored: u64,
 }
 
 /// The host name of an upstream or a watch.
@@ -270,6 +291,9 @@ pub struct FailureReport {
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Removed {
     pub removed: usize,
+    /// A flush has yet to reach the shared cache.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub unsent: bool,
 }
 
 #[derive(Debug, Serialize, Deserialize)]

@@ -23,6 +23,7 @@ const RECENTLY: Duration = Duration::from_secs(60);
 impl Admin {
     pub(super) fn status(&self) -> Status {
         Status {
+            shared_cache: self.fleet_status(),
             version: env!("CARGO_PKG_VERSION").to_owned(),
             uptime: seconds(self.resolver.clock.now().since(self.started)),
             zones: self

@@ -7,6 +7,7 @@
 //! `explain` takes the first two steps for an operator, and starts nothing.
 
 mod explain;
+mod fleet_wait;
 mod lookup;
 mod progress;
 mod reply;

@@ -6,6 +6,7 @@ use futures_util::future::select_all;
 use smallvec::SmallVec;
 use tokio::sync::OwnedSemaphorePermit;
 
+use super::fleet_wait::{self, FleetWait};
 use super::verdict::{RefreshState, Verdict};
 use super::walk::Chain;
 use super::zone::Zone;
@@ -22,13 +23,15 @@ pub(super) struct Progress {
     /// The refreshes that had ended when the client last woke.
     pub finished: SmallVec<[Arc<Refresh>; 2]>,
     running: SmallVec<[Arc<Refresh>; 2]>,
+    fleet: FleetWait,
     /// Counts the client among those that wait in its zone.
     permit: Option<OwnedSemaphorePermit>,
 }
 
 impl Progress {
     pub fn new(arrived: Time) -> Self {
-        Self { arrived, finished: SmallVec::new(), running: SmallVec::new(), permit: None }
+        let (finished, running, fleet) = Default::default();
+        Self { arrived, finished, running, fleet, permit: None }
     }
 
     pub fn has_waited(&self) -> bool {
@@ -38,8 +41,14 @@ impl Progress {
     /// The verdict on a chain of `zone` that is not fresh. It joins or starts the refreshes needed.
     pub fn decide(&mut self, chain: &Chain<'_>, zone: &Zone, may_wait: bool, now: Time) -> Verdict {
         let verdict = chain.verdict(self.arrived, now, |zone, question, cause| {
-            self.join(zone, question, cause, now)
+            let state = self.join(zone, &question, cause, now);
+            self.fleet.consider((chain, zone, &question), &state, self.arrived, now);
+            state
         });
+        let verdict = self.fleet.amend(verdict, now);
+        if let Verdict::Stale(..) = verdict {
+            fleet_wait::count_answer(chain);
+        }
         if !matches!(verdict, Verdict::Wait(_)) || self.has_waited() {
             return verdict;
         }
@@ -51,7 +60,16 @@ impl Progress {
         chain.verdict_without_waiting(now)
     }
 
+    /// Also returns when a read of the shared cache ends.
     pub async fn any_refresh_ends(&self) {
+        tokio::select! {
+            biased;
+            () = self.any_running_ends() => {}
+            () = self.fleet.any_read_ends() => {}
+        }
+    }
+
+    async fn any_running_ends(&self) {
         match self.running.as_slice() {
             [] => std::future::pending().await,
             [only] => drop(only.outcome.wait().await),
@@ -64,6 +82,7 @@ impl Progress {
     /// Another thread can end a refresh at any moment. This is called only between lookups, so that
     /// a walk and its verdict agree on which refreshes have ended.
     pub fn collect_finished(&mut self) {
+        self.fleet.collect_finished();
         for refresh in std::mem::take(&mut self.running) {
             match refresh.outcome.initialized() {
                 true => self.finished.push(refresh),
@@ -73,8 +92,8 @@ impl Progress {
     }
 
     /// One query refreshes a question at most once, so it cannot loop on an answer with TTL 0.
-    fn join(&mut self, zone: &Zone, question: Question, cause: Cause, now: Time) -> RefreshState {
-        let of_question = |refresh: &&Arc<Refresh>| refresh.question == question;
+    fn join(&mut self, zone: &Zone, question: &Question, cause: Cause, now: Time) -> RefreshState {
+        let of_question = |refresh: &&Arc<Refresh>| refresh.question == *question;
         if let Some(refresh) = self.finished.iter().find(of_question) {
             return match refresh.outcome.get() {
                 Some(Err(failure)) => RefreshState::Failed(failure.clone().into()),
@@ -87,7 +106,7 @@ impl Progress {
         if self.finished.len() + self.running.len() >= MAX_REFRESHES {
             return RefreshState::Failed(Failure::Overloaded.into());
         }
-        let refresh = zone.refresher.start(question, cause, now);
+        let refresh = zone.refresher.start(question.clone(), cause, now);
         refresh.map_or_else(RefreshState::Failed, |refresh| {
             let started = refresh.started;
             self.running.push(refresh);

@@ -15,6 +15,7 @@ use crate::base::clock::Clock;
 use crate::base::counters::Tally;
 use crate::cache::{Selector, state_file};
 use crate::config::{self, Config};
+use crate::fleet::Fleet;
 use crate::local::LocalData;
 use crate::refresh::ZoneContext;
 use crate::upstream::{Dial, RoutingTable, Upstreams};
@@ -24,6 +25,7 @@ use crate::wire::Name;
 pub struct Resolver {
     pub(super) routes: ArcSwap<Routes>,
     pub vetoes: Vetoes,
+    pub fleet: Fleet,
     /// Queries that were answered without a zone.
     pub unresolved: Tally<Unresolved>,
     pub clock: Clock,
@@ -35,7 +37,15 @@ impl Resolver {
     /// A resolver with no zones yet.
     pub fn new(clock: Clock) -> Self {
         let (routes, vetoes, unresolved, stopping, reconfiguring) = Default::default();
-        Self { routes, vetoes, unresolved, clock, stopping, reconfiguring }
+        Self {
+            routes,
+            vetoes,
+            fleet: Fleet::new(clock.clone()),
+            unresolved,
+            clock,
+            stopping,
+            reconfiguring,
+        }
     }
 
     pub fn routes(&self) -> Arc<Routes> {
@@ -80,6 +90,8 @@ impl Resolver {
             zone.clone()
         });
         let new = Arc::new(Routes { zones: zones.collect(), table, local });
+        let fleet = config.server.shared_cache.as_ref().map(|_| &self.fleet);
+        self.fleet.set_zones(new.zones.iter().filter_map(|it| it.refresher.share(fleet)).collect());
         self.routes.store(new.clone());
         for (index, zone) in new.zones().iter().enumerate() {
             // A new zone takes over names from the one above it. Their old entries go now, or they

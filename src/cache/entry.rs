@@ -26,7 +26,7 @@ pub struct Entry {
     pub received: Time,
     /// How many milliseconds before `received` upstream was asked.
     pub lag: u16,
-    /// The index of the upstream that gave it, or [`Entry::FORMER_UPSTREAM`].
+    /// The index of the upstream that gave it, [`Entry::FORMER_UPSTREAM`] or [`Entry::FLEET`].
     pub source: u8,
     /// Set once a watch of the registry has confirmed it.
     pub lease: Option<Arc<Lease>>,
@@ -95,6 +95,8 @@ impl Kind {
 impl Entry {
     /// The `source` of an entry whose upstream the zone no longer has.
     pub const FORMER_UPSTREAM: u8 = u8::MAX;
+    /// The `source` of an entry from the shared cache.
+    pub const FLEET: u8 = u8::MAX - 1;
 
     /// Where an alias points.
     pub fn target(&self) -> Option<NameBuf> {
@@ -123,6 +125,19 @@ impl Entry {
     /// The question that refreshes this entry of `name`.
     pub fn question(&self, name: &Name) -> Question {
         Question { name: name.clone(), qtype: self.qtype, dnssec: self.dnssec }
+    }
+
+    /// When it was last known to be right, for comparing it with another host's. A reply can be slow,
+    /// so unlike its TTL this counts from the query.
+    pub fn known_right_at(&self) -> Time {
+        self.requested().max(self.lease.as_ref().map_or(Time::LONG_AGO, |lease| lease.proof()))
+    }
+
+    /// Gives it its upstream's index in a new list, where `index_now` finds one.
+    pub fn move_source(&mut self, index_now: impl FnOnce(usize) -> Option<u8>) {
+        if self.source != Self::FLEET {
+            self.source = index_now(self.source.into()).unwrap_or(Self::FORMER_UPSTREAM);
+        }
     }
 
     /// When upstream was asked. Replies can cross, so this is what orders two entries.

@@ -13,7 +13,7 @@ use crate::config::Policy;
 use crate::wire::Type;
 
 /// Past this many types and DNSSEC variants of one name, the least recently asked goes.
-const MAX_ENTRIES: usize = 32;
+pub const MAX_ENTRIES: usize = 32;
 
 /// A name's entries after a reply.
 pub struct Merged {

@@ -7,6 +7,7 @@ use std::time::Duration;
 use arc_swap::ArcSwapOption;
 use parking_lot::Mutex;
 
+use super::copy::Copied;
 use super::entry::{Entry, KindSet};
 use super::flush::{FlushGeneration, FlushLog, Selector};
 use super::freshness::Freshness;
@@ -148,6 +149,17 @@ impl Store {
             merged.changed.then_some(merged.entries)
         });
         put
+    }
+
+    /// Adds an entry from the shared cache, and says whether that changed anything.
+    pub fn put_copy(&self, name: &Name, copy: &Copied, policy: &Policy, now: Time) -> bool {
+        let (mut writer, mut changed) = (self.writer.lock(), false);
+        if copy.during_wipe || !writer.uncached.overtakes(name, &copy.entry) {
+            self.rewrite(&mut writer, name, |cached| {
+                copy.merge(cached, policy, now).inspect(|_| changed = true)
+            });
+        }
+        changed
     }
 
     /// Whether a flush since `generation` would have removed `entry`.

@@ -43,6 +43,9 @@ fn open_credentials(config: &Config) -> anyhow::Result<()> {
     if let Some(identity) = &config.server.identity {
         tls::server(identity)?;
     }
+    if let Some(shared) = &config.server.shared_cache {
+        shared.credentials()?;
+    }
     for zone in &config.zones {
         open_zone_credentials(zone).with_context(|| format!("zone {}", zone.name))?;
     }

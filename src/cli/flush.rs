@@ -55,6 +55,14 @@ impl Show for OfName {
 
 impl Show for Removed {
     fn show(&self, out: &mut dyn Write) -> io::Result<()> {
-        writeln!(out, "Removed {}.", counted(self.removed as u64, "entry", "entries"))
+        writeln!(out, "Removed {}.", counted(self.removed as u64, "entry", "entries"))?;
+        if self.unsent {
+            writeln!(
+                out,
+                "The flush has not reached the shared cache. It is sent when that returns,"
+            )?;
+            writeln!(out, "unless this daemon is restarted first.")?;
+        }
+        Ok(())
     }
 }

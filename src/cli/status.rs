@@ -6,8 +6,8 @@ use bytesize::ByteSize;
 
 use super::client::{Client, Format, Show, counted, span};
 use crate::admin::protocol::{
-    DisputeStatus, GuardStatus, HostNameStatus, LocalStatus, Request, Status, UpstreamStatus,
-    WatchSummary, ZoneStatus,
+    DisputeStatus, GuardStatus, HostNameStatus, LocalStatus, Request, SharedCacheStatus, Status,
+    UpstreamStatus, WatchSummary, ZoneStatus,
 };
 use crate::config::keys;
 
@@ -19,10 +19,26 @@ impl Show for Status {
     fn show(&self, out: &mut dyn Write) -> io::Result<()> {
         writeln!(out, "holdfast {}, up {}", self.version, span(self.uptime))?;
         self.zones.iter().try_for_each(|zone| zone.show(out))?;
+        self.shared_cache.iter().try_for_each(|shared| shared.show(out))?;
         if !self.local.is_empty() {
             writeln!(out, "\nlocal data")?;
         }
         self.local.iter().try_for_each(|source| source.show(out))
+    }
+}
+
+impl Show for SharedCacheStatus {
+    fn show(&self, out: &mut dyn Write) -> io::Result<()> {
+        writeln!(out, "\nshared cache {}", self.prefix)?;
+        let (addresses, since) = (self.addresses.join(", "), span(self.since));
+        let error = self.error.as_ref().map_or(String::new(), |error| format!(": {error}"));
+        writeln!(out, "  server          {addresses} {}{error}; for {since}", self.state)?;
+        writeln!(out, "  zones           {}", self.zones.join(", "))?;
+        let names = counted(self.queued_writes as u64, "name", "names");
+        let flushes = counted(self.unsent_flushes as u64, "flush", "flushes");
+        writeln!(out, "  to write        {names}, {flushes}")?;
+        let ignored = counted(self.ignored, "value", "values");
+        writeln!(out, "  answers         {} from the fleet; {ignored} ignored", self.answers)
     }
 }
 

@@ -86,6 +86,9 @@ fn server(top: &Table<'_>, listen: &[SocketAddr], host: &Host) -> Result<Server,
     for key in SERVER_KEYS {
         top.apply(key, &mut server)?;
     }
+    if let Some(reason) = server.shared_cache.as_ref().and_then(|shared| shared.conflict()) {
+        return Err(top.error("shared-cache", reason));
+    }
     if !listen.is_empty() {
         let listen = value::without_repeats(listen.to_vec());
         server.listen = listen.into_iter().map(Wanted::required).collect();

@@ -14,7 +14,7 @@ use super::error::expected;
 use super::local::LocalZone;
 use super::settings::{ClientTimeout, LogFormat, Policy, Probe, Server, Wanted, Zone};
 use super::settings::{UnknownInOutage, UpstreamOrder};
-use super::shared_cache::SharedCache;
+use super::shared_cache::{self, SharedCache};
 use super::units::{self, show_duration, show_size};
 use super::upstream::{self, MAX_UPSTREAMS, Written};
 use super::value::{self, MAX_ITEMS, Value};
@@ -154,9 +154,12 @@ pub static SERVER_KEYS: &[Key<Server>] = &[
     Key::new("shared-cache",
         |s, v| set(&mut s.shared_cache, Some(SharedCache::read(v)?)),
         |s| strings(&s.shared_cache.as_ref()?.addresses)),
-    Key::<Server>::new("shared-cache-password-file",
+    Key::<Server>::new(shared_cache::PASSWORD_FILE,
         |s, v| s.shared_cache.iter_mut().try_for_each(|c| set(&mut c.password_file, Some(v.path()?))),
         |s| path(s.shared_cache.as_ref()?.password_file.as_ref()?)).needs("shared-cache"),
+    Key::<Server>::new(shared_cache::TLS_CA,
+        |s, v| s.shared_cache.iter_mut().try_for_each(|c| set(&mut c.tls_ca, Some(v.path()?))),
+        |s| path(s.shared_cache.as_ref()?.tls_ca.as_ref()?)).needs("shared-cache"),
     Key::<Server>::new("shared-cache-prefix",
         |s, v| s.shared_cache.iter_mut().try_for_each(|c| c.read_prefix(v)),
         |s| Some(s.shared_cache.as_ref()?.prefix.as_str().into())).needs("shared-cache"),

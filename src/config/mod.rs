@@ -17,7 +17,7 @@ pub mod nameservers;
 pub mod print;
 mod roots;
 mod settings;
-mod shared_cache;
+pub mod shared_cache;
 mod table;
 mod target;
 #[cfg(test)]

@@ -17,7 +17,7 @@ use super::text;
 /// For a zone's encrypted upstreams and its watch.
 pub fn client(tls: &ZoneTls) -> Result<ClientConfig, Error> {
     let ca = tls.ca.as_deref();
-    let roots = tls.roots.get(ca, || ca.map_or_else(system_roots, file_roots))?;
+    let roots = tls.roots.get(ca, || ca.map_or_else(system_roots, |ca| file_roots(TLS_CA, ca)))?;
     let builder = ClientConfig::builder_with_provider(provider())
         .with_safe_default_protocol_versions()
         .map_err(Error::Tls)?
@@ -45,6 +45,11 @@ pub fn server(identity: &Identity) -> Result<ServerConfig, Error> {
         .with_cert_resolver(certified(identity, TLS_CERT, TLS_KEY)?))
 }
 
+/// The checked text of a file of roots, for a client that builds its own TLS settings.
+pub(super) fn pem_roots(key: &'static str, path: &Path) -> Result<Vec<u8>, Error> {
+    file_roots(key, path).and_then(|_| read(key, path)).map(String::into_bytes)
+}
+
 #[expect(deprecated, reason = "ring lacks post-quantum key exchange, but is light to build")]
 fn provider() -> Arc<CryptoProvider> {
     Arc::new(ring::default_provider())
@@ -58,10 +63,10 @@ fn system_roots() -> Result<RootCertStore, Error> {
     }
 }
 
-fn file_roots(path: &Path) -> Result<RootCertStore, Error> {
+fn file_roots(key: &'static str, path: &Path) -> Result<RootCertStore, Error> {
     let mut roots = RootCertStore::empty();
-    match roots.add_parsable_certificates(certificates(TLS_CA, path)?) {
-        (0, _) => Err(Error::credential(TLS_CA, path, "found no usable certificate")),
+    match roots.add_parsable_certificates(certificates(key, path)?) {
+        (0, _) => Err(Error::credential(key, path, "found no usable certificate")),
         _ => Ok(roots),
     }
 }

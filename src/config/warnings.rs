@@ -16,6 +16,8 @@ pub fn about(config: &Config) -> Vec<String> {
     if server.identity.is_some() && server.listen_tls.is_empty() && server.listen_https.is_empty() {
         warnings.push("tls-cert has no effect without listen-tls or listen-https".to_owned());
     }
+    let shares = zones.iter().any(|zone| zone.policy.share);
+    warnings.extend(server.shared_cache.iter().flat_map(|shared| shared.warnings(shares)));
     for zone in zones {
         let name = zone_name::show(&zone.name);
         warnings.extend(about_zone(zone).iter().map(|warning| format!("zone {name}: {warning}")));

@@ -11,6 +11,7 @@ mod log;
 mod reload;
 mod running;
 mod runtime;
+mod shared_cache;
 mod start;
 mod state;
 mod stop;

@@ -7,6 +7,7 @@ use tokio::signal::unix::Signal;
 use tracing::{error, info, warn};
 
 use super::running::Daemon;
+use super::shared_cache;
 use crate::admin::Event;
 use crate::admin::protocol::Reloaded;
 use crate::config::{self, Config, Server};
@@ -46,6 +47,7 @@ impl Daemon {
     /// Removes every zone, which frees the cache and ends all watches, probes and refreshes.
     pub fn remove_zones(&self) -> anyhow::Result<()> {
         let running = self.started_with.lock();
+        self.resolver.fleet.stop();
         let config = Config::without_zones(running.clone());
         let registries = Discovery::registries(&config)?;
         self.follower.load(config, LocalData::default())?;
@@ -61,6 +63,7 @@ impl Daemon {
         // The encrypted listeners stay until a restart, even if the file no longer has them.
         config.server.identity = config.server.identity.or_else(|| running.identity.clone());
         let access = Access::new(&config.server)?;
+        let redis = shared_cache::server(&config, &self.resolver)?;
         let registries = Discovery::registries(&config)?;
         config::tls::check_upstreams(&config)?;
         let local = LocalData::load(&config, &self.resolver.routes().local)?;
@@ -68,6 +71,7 @@ impl Daemon {
         warnings.extend(local.warnings().cloned());
         warnings.extend(self.follower.load(config, local)?);
         self.file_thread.wake();
+        self.resolver.fleet.set_server(redis);
         self.listening.access.store(Arc::new(access));
         self.discovery.configure(&self.resolver.routes(), registries, &self.probes);
         self.log.set_level(server.log_level);

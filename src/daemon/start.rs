@@ -12,6 +12,7 @@ use super::descriptors::Descriptors;
 use super::follow::{FileThread, Follower};
 use super::log::Log;
 use super::running::{Daemon, Options, Sockets};
+use super::shared_cache;
 use super::state::StateFile;
 use super::take_over::Predecessor;
 use super::workers::Workers;
@@ -41,6 +42,7 @@ pub fn start(options: Options) -> anyhow::Result<(Arc<Daemon>, Sockets)> {
     let listening =
         ListenState::new(resolver.clone(), Access::new(server)?, descriptors.connections);
     let registries = Discovery::registries(&config)?;
+    let redis = shared_cache::server(&config, &resolver)?;
     config::tls::check_upstreams(&config)?;
     let follower = Follower::new(resolver.clone(), network, server)?;
 
@@ -60,6 +62,8 @@ pub fn start(options: Options) -> anyhow::Result<(Arc<Daemon>, Sockets)> {
         Some(predecessor) => predecessor.copy_to(&resolver)?,
         None => state.iter().for_each(|state| state.load()),
     }
+
+    resolver.fleet.set_server(redis);
 
     let daemon = Arc::new(Daemon {
         options,

@@ -35,7 +35,10 @@ impl Daemon {
         if let Some(state) = &self.state {
             state.save();
         }
-        timeout(CLOSE_TIMEOUT, self.close_listeners()).await.ok();
+        // The shared cache's last writes go while the connections close.
+        let resolver = self.resolver.clone();
+        let sharing = spawn_blocking(move || resolver.fleet.stop());
+        timeout(CLOSE_TIMEOUT, async { tokio::join!(self.close_listeners(), sharing) }).await.ok();
         info!("stopped");
     }
 

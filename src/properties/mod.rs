@@ -4,6 +4,7 @@
 #[cfg(test)]
 mod compression;
 mod rig;
+mod shared_cache;
 #[cfg(test)]
 mod tests;
 
@@ -17,6 +18,7 @@ use crate::import::{self, Dialect};
 use crate::local::LocalData;
 use crate::wire::{Dnssec, Name, Query, Question, Request, Type};
 use rig::Rig;
+pub use shared_cache::{shared_value, with_right_checksums};
 
 /// Any packet from a client gets a well-formed reply that fits it, or none if it is no query.
 pub fn query(packet: &[u8]) {

@@ -7,6 +7,7 @@ use super::evidence::WatchEvidence;
 use super::in_flight::Refresh;
 use super::interpret::{Fetched, Interpreter};
 use super::replicas::{Evidence, Replicas, Vote};
+use super::sharing::Sharing;
 use super::wipe_guard::{Denial, WipeGuard};
 use crate::base::clock::{Clock, Time};
 use crate::cache::{Entry, EntryRef, FlushGeneration, Freshness, Kind, Marks, Put, Store};
@@ -23,6 +24,7 @@ pub struct Fetch<'a> {
     pub flushes: FlushGeneration,
     pub replicas: &'a Replicas,
     pub guard: &'a Arc<WipeGuard>,
+    pub sharing: Option<&'a Sharing>,
     pub watch: Option<&'a dyn WatchEvidence>,
     pub clock: &'a Clock,
 }
@@ -76,7 +78,9 @@ impl Fetch<'_> {
             }
             // A watch can lease an entry whose TTL alone would not let us keep it.
             let keep = entry.freshness(policy, now) != Freshness::Expired || config.watch.is_some();
+            let changed = self.sharing.filter(|sharing| sharing.compare(name, entry, policy, now));
             written(name, entry, self.store.put(name, entry, keep, self.flushes, policy, now));
+            changed.inspect(|sharing| sharing.zone.changed(name, now));
         }
         // Drop the links that were flushed while this refresh ran. Otherwise a client that joined
         // after the flush would still get them.
@@ -159,6 +163,12 @@ impl Fetch<'_> {
             return None;
         }
         let (name, negative) = fetched.links.last()?;
+        if let Some(sharing) = self.sharing
+            && negative.kind == Kind::NxDomain
+            && self.deleted_data(fetched, self.clock.now()).is_none()
+        {
+            sharing.read_if_guarded(&negative.question(name)).await;
+        }
         let confirmed = self.deleted_data(fetched, self.clock.now())?;
         let is_denied = || self.store.entries_of(name.view()).any(|entry| entry.denied().is_some());
         if policy.wipe_guard && negative.kind == Kind::NxDomain && !is_denied() {

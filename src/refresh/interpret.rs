@@ -181,12 +181,15 @@ impl Interpreter<'_> {
     fn addresses(&self) -> HashMap<&Name, SmallVec<[&Record; 2]>> {
         let mut addresses = HashMap::<_, SmallVec<_>>::default();
         // The targets may be in another zone of the same server, as under Consul's `alt_domain`.
-        let upstream = &self.zone.config.upstreams[self.source];
+        // A copy from the shared cache may have come from any of the zone's upstreams.
+        let all = &self.zone.config.upstreams[..];
+        let upstreams = all.get(self.source).map_or(all, std::slice::from_ref);
+        let is_ours = |name| upstreams.iter().any(|it| self.zone.routing.sends_to(name, it));
         for record in &self.response.additional {
             let signed = record.covers().filter(|_| self.question.dnssec.ok());
             if self.question.qtype == Type::SRV
                 && matches!(signed.unwrap_or(record.rtype), Type::A | Type::AAAA)
-                && self.zone.routing.sends_to(record.owner.view(), upstream)
+                && is_ours(record.owner.view())
                 && !self.zone.local.covers(record.owner.view())
             {
                 let known = addresses.entry(&record.owner).or_default();

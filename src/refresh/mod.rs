@@ -4,7 +4,8 @@
 //! [`Refresher::start`], so one question is never asked twice at once. A refresh then goes through
 //! `fetch`, which asks upstream and stores the result. On the way, `interpret` decides what a reply
 //! says, `replicas` which reply to believe, and `wipe_guard` whether a denial is real. If the refresh
-//! fails, `holds` keeps its question from being asked again too soon.
+//! fails, `holds` keeps its question from being asked again too soon. `sharing` passes answers to
+//! and from the shared cache.
 
 mod context;
 mod evidence;
@@ -16,6 +17,7 @@ mod keep_warm;
 mod outage_log;
 mod refresher;
 mod replicas;
+mod sharing;
 mod slowdown;
 mod stats;
 mod wipe_check;

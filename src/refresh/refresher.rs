@@ -18,12 +18,14 @@ use super::in_flight::{Cause, InFlight, Refresh};
 use super::keep_warm::KeepWarm;
 use super::outage_log::OutageLog;
 use super::replicas::Replicas;
+use super::sharing::Sharing;
 use super::slowdown::Slowdown;
 use super::stats::{RefreshStats, Shed};
 use super::wipe_guard::WipeGuard;
 use crate::base::clock::{Clock, Time};
 use crate::base::counters::Tally;
 use crate::cache::{Entry, FlushGeneration, Freshness, Kind, Put, Selector, Store};
+use crate::fleet::{Fleet, SharedZone};
 use crate::upstream::{Failure, FailureKind};
 use crate::wire::{Name, Question};
 
@@ -39,6 +41,7 @@ pub struct Refresher {
     pub outage_log: OutageLog,
     pub guard: Arc<WipeGuard>,
     pub replicas: Replicas,
+    pub sharing: ArcSwapOption<Sharing>,
     slowdown: Slowdown,
     zone: Name,
     store: Arc<Store>,
@@ -83,6 +86,7 @@ impl Refresher {
             outage_log: OutageLog::default(),
             keep_warm: KeepWarm::new(store.clone(), shed.clone()),
             state: Mutex::default(),
+            sharing: ArcSwapOption::empty(),
             evidence: ArcSwapOption::empty(),
             subscribers: OnceLock::new(),
             store,
@@ -177,9 +181,24 @@ impl Refresher {
         self.evidence.store(evidence.map(Arc::new));
     }
 
+    /// Begins, continues or ends the zone's use of the shared cache, as its policy now says.
+    pub fn share(&self, fleet: Option<&Fleet>) -> Option<Arc<SharedZone>> {
+        let context = self.context.load_full();
+        let sharing = fleet.filter(|_| context.config.policy.share).map(|fleet| {
+            let new =
+                || Sharing::new(fleet, context.clone(), self.store.clone(), self.guard.clone());
+            let sharing = self.sharing.load_full().unwrap_or_else(new);
+            sharing.context.store(context);
+            sharing
+        });
+        self.sharing.store(sharing.clone());
+        Some(sharing?.zone.clone())
+    }
+
     /// Removes entries, and makes the next client ask upstream afresh. Returns how many went.
     pub fn flush(&self, selector: &Selector) -> usize {
         let policy = &self.context.load_full().config.policy;
+        self.sharing.load().iter().for_each(|sharing| sharing.flush(selector, policy));
         let removed = self.store.flush(selector, policy, self.clock.now());
         self.forget(selector);
         self.guard.forget(selector);
@@ -212,8 +231,7 @@ impl Refresher {
                 if entry.requested() > now {
                     return;
                 }
-                let source = sources.get(usize::from(entry.source)).copied().flatten();
-                entry.source = source.map_or(Entry::FORMER_UPSTREAM, |source| source as u8);
+                entry.move_source(|old| Some((*sources.get(old)?)? as u8));
                 if all_replaced {
                     entry.make_fallback(now);
                 }
@@ -276,6 +294,7 @@ impl Refresher {
     async fn run(self: Arc<Self>, refresh: Arc<Refresh>, cause: Cause, flushes: FlushGeneration) {
         let (question, zone, watch) =
             (&refresh.question, self.context_with_upstreams().await, self.evidence.load_full());
+        let sharing = self.sharing.load_full();
         let fetch = Fetch {
             refresh: &refresh,
             zone: &zone,
@@ -283,6 +302,7 @@ impl Refresher {
             flushes,
             replicas: &self.replicas,
             guard: &self.guard,
+            sharing: sharing.as_deref(),
             watch: watch.as_deref().map(|watch| &**watch),
             clock: &self.clock,
         };

@@ -211,6 +211,19 @@ impl WipeGuard {
         guarded.collect()
     }
 
+    /// Whether the domain of `name` is among those that are [`Self::guarded`].
+    pub fn is_guarding(&self, name: &Name, now: Time) -> bool {
+        let (domains, view) = (self.domains.lock(), name.view());
+        let is_guarded = |domain: &Domain| {
+            domain.wipe.as_ref().is_some_and(|wipe| now < wipe.last_evidence + REFILL_TIME)
+        };
+        // This runs for each of a search list's misses, so the name is parsed only during a wipe.
+        domains.values().any(is_guarded) && {
+            let domain = ServiceName::of(&view).map(|name| name.domain.owned());
+            domains.get(domain.as_ref().unwrap_or(&self.default_domain)).is_some_and(is_guarded)
+        }
+    }
+
     pub fn save(&self) -> Vec<SavedGuard> {
         let domains = self.domains.lock();
         let saved = domains.iter().map(|(name, Domain { sentinel, wipe, .. })| SavedGuard {

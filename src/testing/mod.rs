@@ -1,6 +1,7 @@
 //! Tests of the core on a virtual clock. `docs/testing.md` describes them.
 
 mod denials;
+mod fleet;
 mod floods;
 mod large_sets;
 mod probes;

@@ -49,3 +49,18 @@ tests:
           - { value: 1, labels: '{alertname="HoldfastReloadFailed"}' }
           - { value: 1, labels: '{alertname="HoldfastCannotSave"}' }
       - { expr: *firing, eval_time: 40m, exp_samples: [] }
+
+  - name: the shared cache alerts when it stays unwell or has bad values, and not for a failover or an upgrade
+    interval: 1m
+    input_series:
+      - { series: 'holdfast_shared_cache_up{instance="cut-off"}', values: 0x15 1x45 }
+      - { series: 'holdfast_shared_cache_up{instance="calm"}', values: 1x13 0 0 1x44 }
+      - { series: 'holdfast_shared_cache_ignored_total{instance="cut-off",reason="foreign"}', values: 0x10 1x50 }
+      - { series: 'holdfast_shared_cache_ignored_total{instance="calm",reason="newer"}', values: 0+1x60 }
+    promql_expr_test:
+      - expr: count by (alertname, instance) (ALERTS{alertstate="firing"})
+        eval_time: 15m
+        exp_samples:
+          - { value: 1, labels: '{alertname="HoldfastSharedCacheUnwell",instance="cut-off"}' }
+          - { value: 1, labels: '{alertname="HoldfastSharedCacheHasBadValues",instance="cut-off"}' }
+      - { expr: *firing, eval_time: 40m, exp_samples: [] }

@@ -120,8 +120,7 @@ impl SavedZone {
 
     /// `entry` as the running zone is to have it, unless it has expired.
     fn adopt(&self, mut entry: Entry, policy: &Policy, now: Time) -> Option<Entry> {
-        let source = self.sources.get(usize::from(entry.source));
-        entry.source = source.copied().unwrap_or(Entry::FORMER_UPSTREAM);
+        entry.move_source(|saved| self.sources.get(saved).copied());
         if !self.keeps_an_upstream() {
             entry.make_fallback(now);
         }

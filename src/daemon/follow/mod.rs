@@ -15,3 +15,5 @@ mod stub;
 pub use files::FileThread;
 pub use follower::Follower;
 pub use last_good::LastGood;
+pub use lookups::Outcome;
+pub use stub::Stub;

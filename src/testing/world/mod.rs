@@ -98,7 +98,8 @@ impl World {
         }
     }
 
-    fn new() -> Self {
+    /// Another host, for a test that has several. It must be made within [`Self::run`].
+    pub fn new() -> Self {
         let clock = Clock::paused();
         // An entry's time of arrival is what jitters its prefetch.
         clock.suspend(Duration::from_millis(jitter::within(0..1000)));
