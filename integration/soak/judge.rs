@@ -9,8 +9,8 @@ use anyhow::{Context, Result, bail, ensure};
 use hickory_proto::rr::Record;
 use parking_lot::Mutex;
 
+use super::clock::now;
 use super::faults::Weather;
-use super::now;
 use super::records::{Subject, TTL, WINDOW, date};
 use crate::support::*;
 

@@ -11,8 +11,8 @@ use tokio::net::{TcpStream, UdpSocket};
 use tokio::runtime::Builder;
 use tokio::time::{MissedTickBehavior, interval, timeout};
 
+use super::clock::now;
 use super::judge::Judge;
-use super::now;
 use super::records::{SERVICES, Subject};
 use crate::support::*;
 

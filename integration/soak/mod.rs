@@ -1,6 +1,7 @@
 //! `make soak`: steady load on two resolvers while their upstreams fail in every way. One resolver
 //! lives throughout, so that a leak shows; the other is restarted and killed.
 
+mod clock;
 mod faults;
 mod judge;
 mod load;
@@ -8,11 +9,11 @@ mod records;
 mod usage;
 
 use std::process::Command;
-use std::sync::LazyLock;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 use std::{env, thread};
 
 use crate::support::*;
+use clock::now;
 use faults::{CYCLE, Replicas, Weather};
 use judge::Judge;
 use records::WINDOW;
@@ -64,12 +65,6 @@ fn answers_stay_right_and_usage_flat_through_faults() {
     restarted_judge.conclude();
     usage.conclude();
     steady.stop();
-}
-
-/// The time since the soak began, which its answers are dated by.
-fn now() -> Duration {
-    static BEGAN: LazyLock<Instant> = LazyLock::new(Instant::now);
-    BEGAN.elapsed()
 }
 
 fn every(period: u64, end: u64, mut act: impl FnMut(u64)) {

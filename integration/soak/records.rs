@@ -7,7 +7,7 @@ use std::time::Duration;
 use hickory_proto::rr::rdata::SOA;
 use hickory_proto::rr::{Name, RData, Record};
 
-use super::now;
+use super::clock::now;
 use crate::support::*;
 
 pub const TTL: Duration = Duration::from_secs(2);

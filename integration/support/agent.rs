@@ -4,10 +4,16 @@ use std::env;
 use std::net::SocketAddr;
 use std::process::Command;
 
+use nix::sys::signal::Signal::{SIGCONT, SIGSTOP};
 use serde_json::{Value, json};
 
+use super::certificates::TRUSTED;
 use super::consul::{Consul, Member};
-use super::{Peer, Relay, SIGCONT, SIGSTOP, TRUSTED, free_addr, http, skip_even_in_ci};
+use super::http;
+use super::peers::Peer;
+use super::ports::free_addr;
+use super::relay::Relay;
+use super::runner::skip_even_in_ci;
 
 /// Like `tests!`, for tests that take an [`Agent`]. Each runs against both kinds.
 macro_rules! agent_tests {

@@ -14,7 +14,11 @@ use hyper_util::rt::{TokioExecutor, TokioIo};
 use rustls::{ClientConnection, StreamOwned};
 use tokio_rustls::TlsConnector;
 
-use super::{Certificates, PATIENCE, RUNTIME, Reply, SERVER_NAME, TRUSTED, free_addr, query};
+use super::certificates::{Certificates, SERVER_NAME, TRUSTED};
+use super::message::{Reply, query};
+use super::ports::free_addr;
+use super::runner::RUNTIME;
+use super::wait::PATIENCE;
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Transport {

@@ -4,15 +4,25 @@ use std::ops::{Deref, DerefMut};
 use std::process::Command;
 
 use hickory_proto::rr::RecordType;
+use nix::sys::signal::Signal::SIGTERM;
 
-use super::{Endpoint, Output, Process, Reply, SIGTERM, Setup, Transport};
-use super::{http, run_to_end, wait_for, wait_until};
-
-pub const BINARY: &str = env!("CARGO_BIN_EXE_holdfast");
+use super::client::{Endpoint, Transport};
+use super::http;
+use super::message::Reply;
+use super::process::{Output, Process, run_to_end};
+use super::setup::{BINARY, Setup};
+use super::wait::{wait_for, wait_until};
 
 pub struct Holdfast {
     process: Process,
     pub setup: Setup,
+}
+
+impl Setup {
+    #[track_caller]
+    pub fn start(&self) -> Holdfast {
+        Holdfast::adopt(self, Process::spawn(&mut self.command()))
+    }
 }
 
 impl Holdfast {

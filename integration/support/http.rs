@@ -3,7 +3,7 @@
 use std::io::{self, Read, Write};
 use std::net::SocketAddr;
 
-use super::Transport;
+use super::client::Transport;
 
 /// The status and the body.
 pub fn get(addr: SocketAddr, path: &str) -> io::Result<(u16, String)> {

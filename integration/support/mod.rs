@@ -27,14 +27,14 @@ pub use nix::sys::signal::Signal::{SIGCONT, SIGHUP, SIGINT, SIGKILL, SIGSTOP, SI
 pub use agent::{Agent, member, members};
 pub use certificates::{CLIENT_CERTIFICATE, Certificates, SERVER_NAME, TRUSTED};
 pub use client::{Connection, Endpoint, Listeners, Stream, Transport, frame};
-pub use holdfast::{BINARY, Holdfast};
+pub use holdfast::Holdfast;
 pub use message::{Reply, answer, plain_query, query, record};
 pub use namespace::Namespace;
 pub use peers::Peer;
 pub use ports::{free_addr, free_port};
-pub use process::{Output, Process, run_to_end, tool};
+pub use process::{Process, run_to_end, tool};
 pub use relay::{Fault, Relay};
 pub use runner::{RUNTIME, Test, run, skip, skip_even_in_ci, take_turn};
-pub use setup::Setup;
+pub use setup::{BINARY, Setup};
 pub use upstream::{ADDRESS, Asked, Upstream};
 pub use wait::{PATIENCE, wait_for, wait_until};

@@ -6,7 +6,8 @@ use std::path::Path;
 use nix::sched::{CloneFlags, unshare};
 use tempfile::TempDir;
 
-use super::{run_to_end, skip, tool};
+use super::process::{run_to_end, tool};
+use super::runner::skip;
 
 /// Private network and mount namespaces, shared by the test's thread and all that it starts.
 pub struct Namespace {

@@ -4,10 +4,17 @@ use std::fs;
 use std::net::SocketAddr;
 use std::process::Command;
 
+use hickory_proto::op::ResponseCode::NoError;
+use hickory_proto::rr::RecordType::A;
 use serde_json::json;
 use tempfile::TempDir;
 
-use super::{A, ADDRESS, Listeners, NoError, Process, TRUSTED, Transport, free_port, http, tool};
+use super::certificates::TRUSTED;
+use super::client::{Listeners, Transport};
+use super::http;
+use super::ports::free_port;
+use super::process::{Process, tool};
+use super::upstream::ADDRESS;
 
 pub struct Peer {
     pub process: Process,

@@ -8,7 +8,8 @@ use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use tempfile::NamedTempFile;
 
-use super::{skip, wait_for, wait_until};
+use super::runner::skip;
+use super::wait::{wait_for, wait_until};
 
 /// A command for an installed program. Without the program, the test is skipped.
 pub fn tool(name: &str) -> Command {

@@ -14,7 +14,8 @@ use tokio::task::JoinSet;
 use tokio_rustls::TlsAcceptor;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::{RUNTIME, free_addr};
+use super::ports::free_addr;
+use super::runner::RUNTIME;
 
 /// It stops when dropped.
 pub struct Relay {

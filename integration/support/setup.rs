@@ -9,8 +9,13 @@ use std::sync::Arc;
 use tempfile::TempDir;
 use toml::{Table, Value};
 
-use super::{BINARY, Endpoint, Holdfast, Listeners, Namespace, Process, TRUSTED, Transport};
-use super::{free_addr, tool};
+use super::certificates::TRUSTED;
+use super::client::{Endpoint, Listeners, Transport};
+use super::namespace::Namespace;
+use super::ports::free_addr;
+use super::process::tool;
+
+pub const BINARY: &str = env!("CARGO_BIN_EXE_holdfast");
 
 /// It listens on every transport, and its folder holds the [`TRUSTED`] certificates.
 /// Clones share the folder and the ports.
@@ -119,11 +124,6 @@ impl Setup {
         let mut command = tool(words.next().unwrap());
         command.args(words).arg(inner.get_program()).args(inner.get_args());
         command
-    }
-
-    #[track_caller]
-    pub fn start(&self) -> Holdfast {
-        Holdfast::adopt(self, Process::spawn(&mut self.command()))
     }
 }
 

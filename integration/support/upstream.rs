@@ -8,6 +8,7 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use bytes::Bytes;
 use hickory_proto::op::Message;
 use hickory_proto::rr::Record;
+use hickory_proto::rr::RecordType::A;
 use http_body_util::{BodyExt, Full};
 use hyper::body::Incoming;
 use hyper::server::conn::http2;
@@ -20,7 +21,10 @@ use tokio::net::{TcpListener, TcpStream, UdpSocket};
 use tokio::sync::Notify;
 use tokio::task::JoinSet;
 
-use super::{A, Endpoint, Listeners, RUNTIME, TRUSTED, Transport, answer, frame, record};
+use super::certificates::TRUSTED;
+use super::client::{Endpoint, Listeners, Transport, frame};
+use super::message::{answer, record};
+use super::runner::RUNTIME;
 
 /// What [`Upstream::with_ttl`] gives for every name.
 pub const ADDRESS: &str = "192.0.2.1";

@@ -6,8 +6,8 @@ use hickory_proto::op::Message;
 use hickory_proto::rr::RecordType::{self, A, AAAA, ANY, CNAME, SOA, SRV};
 use rand::seq::SliceRandom;
 
+use super::member::Member;
 use super::state::State;
-use super::{Member, wire_name};
 
 const ANSWERS_WITHOUT_EDNS: usize = 3;
 
@@ -154,4 +154,9 @@ fn record(owner: &[u8], kind: RecordType, ttl: u32, data: &[u8]) -> Vec<u8> {
 
 fn pointer(offset: usize) -> Vec<u8> {
     (0xc000 | offset as u16).to_be_bytes().to_vec()
+}
+
+pub fn wire_name(name: &str) -> Vec<u8> {
+    let labels = name.split_terminator('.').chain([""]);
+    labels.flat_map(|label| [&[label.len() as u8], label.as_bytes()].concat()).collect()
 }

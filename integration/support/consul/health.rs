@@ -6,8 +6,9 @@ use std::time::Duration;
 
 use serde_json::{Value, json};
 
+use super::member::Member;
+use super::server::Server;
 use super::state::State;
-use super::{Member, Server};
 
 const DEFAULT_WAIT: Duration = Duration::from_secs(300);
 

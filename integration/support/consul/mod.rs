@@ -5,16 +5,21 @@
 
 mod dns;
 mod health;
+mod member;
 mod server;
 mod state;
 
 use std::collections::BTreeMap;
 use std::io;
-use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener, TcpStream, UdpSocket};
+use std::net::{Ipv4Addr, SocketAddr, TcpListener, TcpStream, UdpSocket};
 use std::sync::Arc;
 use std::thread;
 
+#[allow(unused_imports, reason = "each target that includes this file uses a part")]
+pub use dns::wire_name;
+pub use member::Member;
 use server::Server;
+pub use state::Requests;
 
 /// A running agent of datacenter `dc1`. It stops when dropped.
 pub struct Consul {
@@ -22,42 +27,6 @@ pub struct Consul {
     pub dns: SocketAddr,
     pub http: SocketAddr,
     server: Arc<Server>,
-}
-
-/// One member of a service.
-#[derive(Debug, Clone)]
-pub struct Member {
-    pub node: String,
-    /// An IP address, or the host name of an external service.
-    pub address: String,
-    /// The node's `lan_ipv6` tagged address.
-    pub lan_ipv6: Option<Ipv6Addr>,
-    pub port: u16,
-    pub tags: Vec<String>,
-    pub passing: bool,
-    pub weight: u16,
-}
-
-impl Member {
-    pub fn new(node: impl ToString, address: impl ToString) -> Self {
-        let (node, address) = (node.to_string(), address.to_string());
-        Self {
-            node,
-            address,
-            lan_ipv6: None,
-            port: 8080,
-            tags: Vec::new(),
-            passing: true,
-            weight: 1,
-        }
-    }
-}
-
-/// How many requests have reached the agent.
-#[derive(Debug, Clone, Copy, Default)]
-pub struct Requests {
-    pub dns: u64,
-    pub http: u64,
 }
 
 impl Consul {
@@ -147,9 +116,4 @@ pub fn bind_udp_and_tcp() -> io::Result<(UdpSocket, TcpListener)> {
         Ok((UdpSocket::bind(tcp.local_addr()?)?, tcp))
     };
     (0..16).fold(bind(), |bound, _| bound.or_else(|_| bind()))
-}
-
-pub fn wire_name(name: &str) -> Vec<u8> {
-    let labels = name.split_terminator('.').chain([""]);
-    labels.flat_map(|label| [&[label.len() as u8], label.as_bytes()].concat()).collect()
 }

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, HashMap};
 
-use super::{Member, Requests};
+use super::member::Member;
 
 #[derive(Default)]
 pub struct State {
@@ -52,4 +52,11 @@ impl State {
             _ => Vec::new(),
         }
     }
+}
+
+/// How many requests have reached the agent.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Requests {
+    pub dns: u64,
+    pub http: u64,
 }

@@ -9,7 +9,7 @@ use strum::VariantArray;
 use tokio::task::JoinSet;
 use tokio::time::sleep;
 
-use super::Seen;
+use super::seen::Seen;
 use super::universe::{Settings, WATCHED_AGENT, ZONES, one_in, pick, service_of, zone_of};
 use crate::base::counters::Tally;
 use crate::base::jitter;

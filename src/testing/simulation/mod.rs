@@ -3,52 +3,19 @@
 mod history;
 mod model;
 mod outages;
+mod seen;
 mod universe;
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Instant;
 
-use strum::VariantArray;
-
 use super::number_from_env;
 use super::world::World;
 use crate::base::counters::Tally;
 use history::History;
+use seen::Seen;
 
 const DEFAULT_HISTORIES: u64 = 200;
-
-/// What a run must come across for its silence to mean something.
-#[derive(Debug, Clone, Copy, PartialEq, VariantArray)]
-enum Seen {
-    Answer,
-    Hit,
-    Negative,
-    ChainAcrossZones,
-    StaleChain,
-    StaleAfterFailure,
-    StaleAfterTimeout,
-    StaleInOutage,
-    StaleInSlowdown,
-    FailureInOutage,
-    StaleFromUpstream,
-    FreshByWatch,
-    Failure,
-    AliasLoop,
-    WindowEnded,
-    FallbackOwed,
-    FallbackAcrossDo,
-    FallbackAcrossTypes,
-    Replacement,
-    CrossedReplies,
-    Resend,
-    RetryAfterHold,
-    WatchBreak,
-    Flush,
-    Eviction,
-    Reload,
-    Restart,
-    Suspend,
-}
 
 #[test]
 fn random_histories_keep_to_the_model() {

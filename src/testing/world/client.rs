@@ -9,7 +9,8 @@ use hickory_proto::op::{Edns, Message, MessageType, OpCode, Query};
 use hickory_proto::rr::rdata::opt::{EdnsCode, EdnsOption};
 use hickory_proto::rr::{DNSClass, RecordType};
 
-use super::{Event, World, text};
+use super::text;
+use super::trace::{Event, Trace};
 use crate::answer::{Client, Resolver};
 
 /// A query, which reads like the arguments of `dig`: `www.sd AAAA +do`.
@@ -26,17 +27,21 @@ pub struct Answer {
     pub wait: Duration,
 }
 
-impl World {
+impl Ask {
     /// The query is sent at once, whether or not the answer is awaited.
-    pub fn ask(&self, ask: &Ask) -> impl Future<Output = Answer> + use<> {
-        let (query, trace) = (ask.message.clone(), self.trace.clone());
-        let room = if ask.stream { u16::MAX } else { query.max_payload() };
+    pub fn send(
+        &self,
+        resolver: &Arc<Resolver>,
+        trace: &Trace,
+    ) -> impl Future<Output = Answer> + use<> {
+        let (query, trace) = (self.message.clone(), trace.clone());
+        let room = if self.stream { u16::MAX } else { query.max_payload() };
         let mut packet = query.to_vec().unwrap();
-        packet.extend(ask.malformed.then_some(0));
+        packet.extend(self.malformed.then_some(0));
         let asked = trace.now();
         trace.asked_types.lock().insert(query.queries[0].query_type);
         trace.note(Event::Asked(query.clone()));
-        let packet = exchange(&self.resolver, &packet, ask.stream);
+        let packet = exchange(resolver, &packet, self.stream);
         async move {
             let packet = packet.await;
             assert!(packet.len() <= room.into(), "the reply is larger than the client can take");
@@ -46,9 +51,7 @@ impl World {
             Answer { reply, wait: trace.now() - asked }
         }
     }
-}
 
-impl Ask {
     pub fn new(query: Query) -> Self {
         let mut message = Message::new(0x1234, MessageType::Query, OpCode::Query);
         message.metadata.recursion_desired = true;

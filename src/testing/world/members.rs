@@ -8,7 +8,7 @@ use std::net::SocketAddr;
 use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 
-use super::{Event, Trace};
+use super::trace::{Event, Trace};
 use crate::discovery::Connect;
 
 pub struct Members {

@@ -2,6 +2,7 @@
 //!
 //! Every message is really encoded, and hickory-proto reads and writes the far side of each.
 
+mod agent;
 mod client;
 mod members;
 mod network;
@@ -29,7 +30,7 @@ pub use members::Members;
 pub use network::Network;
 pub use registry::Condition;
 pub use trace::{Ending, Event, Send, Trace};
-pub use upstream::{AaaaHabit, Health, Tcp, Upstream};
+pub use upstream::{AaaaHabit, Health, Upstream};
 
 pub struct World {
     pub resolver: Arc<Resolver>,
@@ -81,6 +82,10 @@ impl World {
         tokio::time::sleep(downtime).await;
         let config = config.or(self.config.take()).expect("only what has started can restart");
         self.start(config, Some((saved, stamp(set_back))));
+    }
+
+    pub fn ask(&self, ask: &Ask) -> impl Future<Output = Answer> + use<> {
+        ask.send(&self.resolver, &self.trace)
     }
 
     pub fn flush(&self, selector: Selector) {

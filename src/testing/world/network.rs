@@ -9,8 +9,10 @@ use futures_util::future::BoxFuture;
 use hickory_proto::op::Message;
 use tokio::sync::watch;
 
-use super::registry::Agent;
-use super::{Ending, Event, Health, Send, Tcp, Trace, Upstream, client};
+use super::agent::Agent;
+use super::client;
+use super::trace::{Ending, Event, Send, Trace};
+use super::upstream::{Health, Tcp, Upstream};
 use crate::answer::Resolver;
 use crate::base::jitter;
 use crate::config;

@@ -1,22 +1,15 @@
-//! An upstream's other face: Consul's blocking queries, about the services in its records.
+//! An upstream's other face: Consul's catalog of the services in its records.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::future::pending;
 use std::net::IpAddr;
 use std::time::Duration;
 
-use futures_util::future::BoxFuture;
 use hickory_proto::rr::{Name, RData};
 use hyper::StatusCode;
-use tokio::sync::watch;
-use tokio::time::{Instant, timeout_at};
 
 use super::records::Records;
-use super::{Event, Trace, Upstream, text};
-use crate::discovery::consul::api::{
-    Client, Host, Member, Mode, ReadError, ReadResult, Reading, WAIT,
-};
-use crate::discovery::watch::registry::Service;
+use super::text;
+use crate::discovery::consul::api::{Host, Member, Mode, ReadError, ReadResult, Reading};
 
 #[derive(Default)]
 pub struct Catalog {
@@ -24,7 +17,7 @@ pub struct Catalog {
     /// Each service's index and members, as blocking queries last saw them.
     seen: BTreeMap<String, (u64, BTreeSet<Member>)>,
     /// How often it was rewound. That ends blocking queries, whatever index they wait for.
-    rewinds: u32,
+    pub rewinds: u32,
 }
 
 #[derive(Debug, Default, Clone, Copy, PartialEq, strum::EnumString, strum::VariantArray)]
@@ -68,7 +61,7 @@ impl Catalog {
         self.seen.values_mut().for_each(|seen| *seen = (10, BTreeSet::new()));
     }
 
-    fn read(&mut self, records: &Records, service: &str, mode: Mode) -> ReadResult {
+    pub fn read(&mut self, records: &Records, service: &str, mode: Mode) -> ReadResult {
         let (condition, truth) = (self.condition, members(records, service));
         let (index, seen) = self.seen.entry(service.to_owned()).or_insert((100, truth.clone()));
         if *seen != truth && condition != Condition::Frozen {
@@ -95,65 +88,6 @@ impl Catalog {
             }),
         }
     }
-}
-
-#[derive(Clone)]
-pub struct Agent {
-    pub upstream: watch::Sender<Upstream>,
-    pub trace: Trace,
-}
-
-impl Client for Agent {
-    fn another(&self) -> Box<dyn Client> {
-        Box::new(self.clone())
-    }
-
-    fn read<'a>(&'a mut self, service: &'a Service, mode: Mode) -> BoxFuture<'a, ReadResult> {
-        Box::pin(async move {
-            self.trace.note(Event::Read(service.name.clone(), mode));
-            let result = self.block(&service.name, mode).await;
-            if mode != Mode::Consistent {
-                let proven = result.as_ref().ok().and_then(proven_addresses);
-                self.trace.note(Event::Reported(service.name.clone(), proven));
-            }
-            result
-        })
-    }
-}
-
-impl Agent {
-    /// Returns when the index or the condition changes, or the wait is over.
-    async fn block(&self, service: &str, mode: Mode) -> ReadResult {
-        let (mut changes, heartbeat) = (self.upstream.subscribe(), Instant::now() + WAIT);
-        let standing = |Upstream { catalog, .. }: &Upstream| (catalog.condition, catalog.rewinds);
-        let at_first = standing(&changes.borrow());
-        loop {
-            let condition = changes.borrow().catalog.condition;
-            if condition == Condition::Silent {
-                return pending().await;
-            }
-            let mut result = Err(ReadError::Timeout);
-            self.upstream.send_if_modified(|Upstream { catalog, records, .. }| {
-                result = catalog.read(records, service, mode);
-                false
-            });
-            let index = result.as_ref().map_or(0, |reading| reading.index);
-            let waits = matches!(mode, Mode::After(asked) if (1..=asked).contains(&index));
-            let blocks = waits && standing(&changes.borrow()) == at_first;
-            if !blocks || timeout_at(heartbeat, changes.changed()).await.is_err() {
-                return result;
-            }
-        }
-    }
-}
-
-fn proven_addresses(reading: &Reading) -> Option<Vec<IpAddr>> {
-    let addresses = reading.members.iter().filter_map(|member| match member.host {
-        Host::Address(address) => Some(address),
-        Host::Name(_) => None,
-    });
-    let sound = reading.known_leader && reading.last_contact.is_zero() && !reading.filtered;
-    sound.then(|| addresses.collect())
 }
 
 /// A service has a member for each address, with the port and weight of its SRV record if it

@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use hickory_proto::rr::RecordType;
 
-use super::Moment;
 use super::chain::{Link, Question, Value};
+use super::moment::Moment;
 use crate::testing::simulation::universe::{ZONES, service_of, zone_of};
 
 const PROOF_TERM: Duration = Duration::from_secs(15);

@@ -6,7 +6,9 @@
 
 mod chain;
 mod facts;
+mod moment;
 mod replies;
+mod state;
 mod traffic;
 
 use std::collections::BTreeMap;
@@ -15,15 +17,17 @@ use std::time::Duration;
 use anyhow::Result;
 use foldhash::HashMap;
 
-use super::Seen;
 use super::history::History;
-use super::universe::{Settings, ZONES, zone_of};
+use super::seen::Seen;
+use super::universe::{ZONES, zone_of};
 use crate::base::counters::Tally;
 use crate::cache::Selector;
 use crate::testing::world::Event;
 use chain::{Link, Question, Value};
 use facts::{Fact, Facts, Standing};
-use replies::{AUTO_TIMEOUT, Client};
+use moment::Moment;
+use replies::AUTO_TIMEOUT;
+use state::Model;
 use traffic::{Refresh, Traffic};
 
 /// Returns the first event that breaks a promise, and how.
@@ -57,27 +61,6 @@ pub fn check(history: &History, seen: &Tally<Seen>) -> Result<(), (usize, anyhow
         }
     }
     Ok(())
-}
-
-/// An event's place in the history, which orders those of one millisecond too.
-#[derive(Debug, Default, Clone, Copy, PartialEq, PartialOrd)]
-struct Moment {
-    index: usize,
-    time: Duration,
-}
-
-struct Model<'a> {
-    seen: &'a Tally<Seen>,
-    now: Moment,
-    settings: &'a Settings,
-    later_settings: std::slice::Iter<'a, Settings>,
-    facts: Facts,
-    traffic: Traffic,
-    /// Those that have no reply yet.
-    clients: BTreeMap<u16, Client>,
-    flushes: Vec<(Moment, &'a Selector)>,
-    /// A refresh that takes less than this is in time under every setting of the history.
-    least_timeout: Duration,
 }
 
 impl<'a> Model<'a> {

@@ -7,8 +7,8 @@ use hickory_proto::op::{Message, ResponseCode};
 
 use super::chain::{self, Link, Question, Value};
 use super::facts::Fact;
-use super::{Model, Moment};
-use crate::testing::simulation::Seen;
+use super::state::{Client, Model};
+use crate::testing::simulation::seen::Seen;
 use crate::testing::simulation::universe::zone_of;
 use crate::testing::world::text;
 
@@ -16,15 +16,6 @@ use crate::testing::world::text;
 pub const AUTO_TIMEOUT: [Duration; 2] = [Duration::from_millis(20), Duration::from_millis(500)];
 /// A client with no fallback is failed within these, unless upstream has failed first.
 const PATIENCE: [Duration; 2] = [Duration::from_secs(3), Duration::from_secs(4)];
-
-pub struct Client {
-    question: Question,
-    arrived: Moment,
-    /// The end of its client timeout, for as long as the resolver surely has a whole chain for it.
-    deadline: Option<Duration>,
-    /// That chain was fresh when it asked.
-    owed_hit: bool,
-}
 
 impl Model<'_> {
     pub(super) fn admit(&self, question: Question) -> Client {

@@ -8,10 +8,10 @@ use anyhow::{Result, ensure};
 use foldhash::HashMap;
 use tokio::task::Id;
 
-use super::Moment;
 use super::chain::{self, Link, Question};
+use super::moment::Moment;
 use crate::base::counters::Tally;
-use crate::testing::simulation::Seen;
+use crate::testing::simulation::seen::Seen;
 use crate::testing::simulation::universe::{
     DISCOVERY_NEGATIVE_TTL, RETRY_INTERVAL, ZONES, service_of, zone_of,
 };
