@@ -14,6 +14,7 @@ mod lines;
 mod listen;
 mod local;
 pub mod nameservers;
+mod pem_files;
 pub mod print;
 mod roots;
 mod settings;

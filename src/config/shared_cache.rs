@@ -12,7 +12,7 @@ use rustls::pki_types::ServerName;
 use super::address::split_off;
 use super::error::{Error, expected};
 use super::value::Value;
-use super::{text, tls};
+use super::{pem_files, text};
 
 pub const PASSWORD_FILE: &str = "shared-cache-password-file";
 pub const TLS_CA: &str = "shared-cache-tls-ca";
@@ -95,7 +95,7 @@ impl SharedCache {
                 password => Ok(Password(password.to_owned())),
             }
         });
-        let roots = self.tls_ca.as_deref().map(|path| tls::pem_roots(TLS_CA, path));
+        let roots = self.tls_ca.as_deref().map(|path| pem_files::pem_roots(TLS_CA, path));
         Ok(Credentials { password: password.transpose()?, roots: roots.transpose()? })
     }
 

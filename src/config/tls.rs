@@ -1,18 +1,17 @@
 //! Turns certificate files into rustls settings.
 
-use std::path::Path;
 use std::sync::Arc;
 
 use rustls::crypto::{CryptoProvider, ring};
-use rustls::pki_types::pem::{self, PemObject};
-use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::pki_types::PrivateKeyDer;
+use rustls::pki_types::pem::PemObject;
 use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use rustls::{ClientConfig, RootCertStore, ServerConfig};
 
 use super::error::Error;
 use super::keys::{TLS_CA, TLS_CERT, TLS_CLIENT_CERT, TLS_CLIENT_KEY, TLS_KEY};
+use super::pem_files::{certificates, file_roots, read};
 use super::settings::{Config, Identity, ZoneTls};
-use super::text;
 
 /// For a zone's encrypted upstreams and its watch.
 pub fn client(tls: &ZoneTls) -> Result<ClientConfig, Error> {
@@ -45,11 +44,6 @@ pub fn server(identity: &Identity) -> Result<ServerConfig, Error> {
         .with_cert_resolver(certified(identity, TLS_CERT, TLS_KEY)?))
 }
 
-/// The checked text of a file of roots, for a client that builds its own TLS settings.
-pub(super) fn pem_roots(key: &'static str, path: &Path) -> Result<Vec<u8>, Error> {
-    file_roots(key, path).and_then(|_| read(key, path)).map(String::into_bytes)
-}
-
 #[expect(deprecated, reason = "ring lacks post-quantum key exchange, but is light to build")]
 fn provider() -> Arc<CryptoProvider> {
     Arc::new(ring::default_provider())
@@ -59,14 +53,6 @@ fn system_roots() -> Result<RootCertStore, Error> {
     let mut roots = RootCertStore::empty();
     match roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs) {
         (0, _) => Err(Error::NoSystemRoots),
-        _ => Ok(roots),
-    }
-}
-
-fn file_roots(key: &'static str, path: &Path) -> Result<RootCertStore, Error> {
-    let mut roots = RootCertStore::empty();
-    match roots.add_parsable_certificates(certificates(key, path)?) {
-        (0, _) => Err(Error::credential(key, path, "found no usable certificate")),
         _ => Ok(roots),
     }
 }
@@ -92,16 +78,4 @@ fn certified(
         }
         Err(error) => Err(Error::credential(key_key, key, error)),
     }
-}
-
-fn certificates(key: &'static str, path: &Path) -> Result<Vec<CertificateDer<'static>>, Error> {
-    let pem = read(key, path)?;
-    let chain: Result<Vec<_>, pem::Error> =
-        CertificateDer::pem_slice_iter(pem.as_bytes()).collect();
-    let chain = chain.ok().filter(|chain| !chain.is_empty());
-    chain.ok_or_else(|| Error::credential(key, path, "expected PEM certificates"))
-}
-
-fn read(key: &'static str, path: &Path) -> Result<String, Error> {
-    text::read(path).map_err(|error| Error::credential(key, path, error))
 }
