@@ -74,7 +74,9 @@ fn probes_are_bounded_in_rate() {
         let member = |index| format!("{name} 3600 A 127.{service}.{}.{}", index / 250, index % 250);
         Some(asked.answer((0..PER_SECOND).map(|index| record(&member(index)))))
     });
-    let (tcp, keys) = (registry.over(Transport::Tcp), "probe = 'always'\nprobe-ports = [9]");
+    // This registry ignores the sentinel, and would be down before the first client asks.
+    let keys = "probe = 'always'\nprobe-ports = [9]\nwipe-guard = false";
+    let tcp = registry.over(Transport::Tcp);
     let siege = Siege::start_with(|setup| setup.consul(tcp, keys).start());
     siege.tenfold(|round| {
         let reply = siege.ask(&format!("{}.service.consul", round + 1), A);

@@ -12,7 +12,9 @@ fn each_form_removes_what_it_names_and_no_more() {
     let upstream = Upstream::scripted(|asked| {
         let ttl = if asked.name().starts_with("old") { 0 } else { 3600 };
         let data = if asked.query.queries[0].query_type == A { "A 192.0.2.1" } else { "TXT x" };
-        [asked.answer([record(&format!("{} {ttl} {data}", asked.name()))])]
+        // A discovery zone fetches AAAA by itself, which would add entries to those counted below.
+        let is_wanted = asked.query.queries[0].query_type != AAAA;
+        is_wanted.then(|| asked.answer([record(&format!("{} {ttl} {data}", asked.name()))]))
     });
     let holdfast = Setup::forwarding_to(&upstream).consul(&upstream, "").start();
     let all = ["a.consul. A", "a.consul. TXT", "b.a.consul. A", "old.consul. A", "www.test. A"];
@@ -42,7 +44,9 @@ fn a_refresh_in_flight_brings_nothing_back() {
     for (form, left) in [(WEB, 0), ("--zone consul", 0), ("--all", 0), ("other.consul", 1)] {
         let registry = UdpSocket::bind((Ipv4Addr::LOCALHOST, 0)).unwrap();
         registry.set_read_timeout(Some(PATIENCE)).unwrap();
-        let holdfast = Setup::new().consul(registry.local_addr().unwrap(), "").start();
+        // Without the guard's sentinel, the first query that the registry gets is the client's.
+        let holdfast =
+            Setup::new().consul(registry.local_addr().unwrap(), "wipe-guard = false").start();
         holdfast.over(Transport::Udp).connect().send(&query(WEB, A));
         let mut wire = [0; 512];
         let (len, resolver) = registry.recv_from(&mut wire).unwrap();
