@@ -9,6 +9,7 @@ use crate::support::*;
 
 tests![
     glibc_and_dig_find_a_hosts_file_both_ways,
+    a_forwarded_type_of_a_local_name_is_never_denied,
     hosts_files_and_folders_are_followed,
     a_local_zone_answers_alike_over_every_transport,
     a_local_alias_into_a_registry_outlasts_its_outage,
@@ -41,6 +42,19 @@ fn glibc_and_dig_find_a_hosts_file_both_ways() {
         "{dig}"
     );
     assert!(upstream.asked().is_empty(), "{:?}", upstream.asked());
+}
+
+fn a_forwarded_type_of_a_local_name_is_never_denied() {
+    let upstream = Upstream::scripted(|asked| {
+        let mut reply = answer(&asked.query, []);
+        reply.metadata.response_code = NXDomain;
+        [reply.to_vec().unwrap()]
+    });
+    let keys = "local-records = 'git.test A 198.51.100.1'\nforward-other-types = true";
+    let holdfast = Setup::forwarding_to(&upstream).with(keys).start();
+    let codes = ["git.test", "other.test"].map(|name| holdfast.ask(name, AAAA).response_code);
+    assert_eq!(codes, [NoError, NXDomain]);
+    assert_eq!(upstream.asked().len(), 2);
 }
 
 fn hosts_files_and_folders_are_followed() {

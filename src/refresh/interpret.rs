@@ -154,8 +154,6 @@ impl Interpreter<'_> {
         // Consul puts its own SOA under negative answers for reverse names too.
         let soa = above.or_else(|| soas.next().filter(|_| asked));
         let kind = match (*rcode, soa) {
-            // Local data has other types of this name, so the name exists.
-            (Rcode::NXDOMAIN, _) if self.zone.local.covers(name.view()) => Kind::NoData,
             (Rcode::NXDOMAIN, _) => Kind::NxDomain,
             // The records that were asked for may be among those that were cut off.
             _ if *truncated => return if asked { Err(Failure::Garbage) } else { Ok(None) },
@@ -174,7 +172,13 @@ impl Interpreter<'_> {
             link.extend(Role::Authority, self.signatures(authority, &soa.owner, Type::SOA));
             link.extend(Role::Authority, self.proofs());
         }
-        Ok(Some(self.entry(kind, link)))
+        let entry = self.entry(kind, link);
+        // A name that has local data of another type exists, whatever upstream has proved.
+        if kind == Kind::NxDomain && self.zone.local.covers(name.view()) {
+            let records = LinkBuilder::default().records.finish();
+            return Ok(Some(Entry { kind: Kind::NoData, authentic: false, records, ..entry }));
+        }
+        Ok(Some(entry))
     }
 
     /// The addresses in the additional section that may travel with an SRV answer, by owner.
