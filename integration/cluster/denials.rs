@@ -1,5 +1,7 @@
 //! Consul says NXDOMAIN: for a service that was removed, and for services that were not.
 
+use hickory_proto::rr::RecordType;
+
 use super::clients::{Replies, describe, start_with_cached, wait_until_given};
 use super::consul::{Cluster, MEMBER, SERVICES, WEB};
 use super::load::Load;
@@ -9,6 +11,8 @@ tests![a_removal_is_believed_and_a_broken_cluster_is_not];
 
 /// The sentinel and four other services.
 const QUERIES_PER_CHECK: usize = 5;
+/// SRV targets name their datacenter, even if the question did not.
+const SRV_TARGET: &str = "127-0-1-1.node.dc1.consul";
 const SENTINEL_DENIED: &str = "127.0.1.1 stale: denial doubted: the sentinel is denied too";
 
 fn a_removal_is_believed_and_a_broken_cluster_is_not() {
@@ -80,12 +84,15 @@ fn the_token_loses_its_policy(cluster: &Cluster) {
     Replies::sample(&watching, &[WEB], 100).expect("No policy, after a change", SENTINEL_DENIED);
     cluster.remove_node("127.0.1.2");
     cluster.let_dns_read(true);
-    cluster.wait_until_healthy();
+    cluster.agent.wait_until_it_lists(WEB, &[MEMBER]);
     Replies::sample(&plain, &SERVICES, 10).expect("The policy is back", "127.0.1.1 fresh");
 }
 
 fn the_agent_restarts_without_its_token(cluster: &mut Cluster) {
     let holdfast = start_with_cached(&cluster.setup(""), &SERVICES);
+    let upstreams =
+        format!("upstreams = ['{}', '{}']", cluster.agent.dns(), cluster.servers[0].dns());
+    let with_server = start_with_cached(&cluster.setup(&upstreams), &SERVICES);
     let restart = || {
         cluster.agent.kill();
         cluster.agent.start();
@@ -94,7 +101,15 @@ fn the_agent_restarts_without_its_token(cluster: &mut Cluster) {
     };
     Replies::during(&holdfast, &SERVICES, restart).expect("As the agent restarts", MEMBER);
     Replies::sample(&holdfast, &SERVICES, 100).expect("No token", SENTINEL_DENIED);
+    cluster.register_unseen(WEB, "127.0.1.2");
+    let both = "127.0.1.1 127.0.1.2 fresh";
+    wait_until_given(&with_server, WEB, both);
+    // A server whose reply misses the grace period leaves the agent's denial to be doubted.
+    Replies::sample(&with_server, &[WEB], 100)
+        .expect("No token, with a server", "127.0.1.1 127.0.1.2");
+    cluster.remove_node("127.0.1.2");
     cluster.give_agent_its_token();
+    cluster.agent.wait_until_it_lists(WEB, &[MEMBER]);
     Replies::sample(&holdfast, &SERVICES, 10).expect("The token is back", "127.0.1.1 fresh");
 }
 
@@ -123,6 +138,9 @@ fn the_servers_are_wiped_and_refilled(cluster: &mut Cluster) {
     let plain = start_with_cached(&cluster.setup(""), &SERVICES);
     let watching = start_with_cached(&cluster.setup(&cluster.watch_keys()), &SERVICES);
     watching.wait_for_metric("watches state=live", SERVICES.len());
+    // Consul answers this whatever its catalog holds, so it must not count as a surviving service.
+    assert_eq!(plain.ask("consul", RecordType::SOA).rcode(), NoError);
+    wait_until_given(&plain, SRV_TARGET, "127.0.1.1 fresh");
     let wipe = || {
         cluster.servers.iter_mut().for_each(|server| server.wipe());
         cluster.servers.iter_mut().for_each(|server| server.start());
@@ -141,6 +159,7 @@ fn the_servers_are_wiped_and_refilled(cluster: &mut Cluster) {
     let doubted = "127.0.1.1 stale: denial doubted";
     Replies::sample(&plain, &SERVICES, 100).expect("Wiped", doubted);
     Replies::sample(&watching, &SERVICES, 100).expect("Wiped, with a watch", doubted);
+    Replies::sample(&plain, &[SRV_TARGET], 10).expect("Wiped, an SRV target", doubted);
     watching.stop();
     a_flood_of_denials_shares_its_checks(cluster, &plain);
 

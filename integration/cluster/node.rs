@@ -92,6 +92,11 @@ impl Node {
         wait_until(&what, || self.ask(name, A).rcode() == rcode);
     }
 
+    #[track_caller]
+    pub fn wait_until_it_lists(&self, name: &str, members: &[&str]) {
+        wait_until(&format!("{name} has {members:?}"), || self.ask(name, A).data() == members);
+    }
+
     /// Calls the HTTP API until that succeeds, since an election can fail any one call.
     #[track_caller]
     pub fn call(&self, verb: &str, path: &str, body: Value) -> Value {
