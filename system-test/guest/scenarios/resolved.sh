@@ -27,12 +27,15 @@ first_boot() {
 
 second_boot() {
     step "the answer has outlasted the reboot"
-    resolves "$WEB" "$WEB_ADDRESS"
     is_stale "$WEB"
+    # With no network, systemd-resolved asks no server, not even one on loopback.
+    prints 'Network is down' fails resolvectl query "$WEB"
 
     step "the network comes up after holdfast"
     start_site
     eventually resolves example.com "$OUTSIDE_ADDRESS"
+    resolves "$WEB" "$WEB_ADDRESS"
+    is_stale "$WEB"
     sends_nothing_back
 
     step "undo"
