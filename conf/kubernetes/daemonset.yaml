@@ -31,7 +31,7 @@ spec:
         seccompProfile: { type: RuntimeDefault }
       initContainers:
         - name: prepare-node
-          image: holdfast:0.1.0
+          image: holdfast:0.2.0
           command:
             - sh
             - -ec
@@ -48,7 +48,7 @@ spec:
             - { name: xtables-lock, mountPath: /run/xtables.lock }
       containers:
         - name: holdfast
-          image: holdfast:0.1.0
+          image: holdfast:0.2.0
           args: [--take-over]
           livenessProbe:
             httpGet: { path: /healthz, port: 9253 }
@@ -70,7 +70,7 @@ spec:
             - { name: state, mountPath: /var/lib/holdfast }
         # A container of its own, so that the resolver needs no power over the node's network.
         - name: keep-node-prepared
-          image: holdfast:0.1.0
+          image: holdfast:0.2.0
           command: [sh, /etc/holdfast/prepare-node.sh, keep]
           resources:
             requests: { cpu: 5m, memory: 8Mi }
