@@ -1,5 +1,6 @@
 //! Tests of the core on a virtual clock. `docs/testing.md` describes them.
 
+mod allocations;
 mod denials;
 mod fleet;
 mod floods;
