@@ -1,7 +1,8 @@
 //! The entries of one name, and which of them a question gets.
 
 use std::ops::Deref;
-use std::sync::Arc;
+
+use triomphe::ThinArc;
 
 use super::entry::{Entry, Kind, KindSet};
 use super::freshness::Freshness;
@@ -11,7 +12,24 @@ use crate::config::Policy;
 use crate::wire::{Dnssec, Type};
 
 /// A write replaces the whole node, so a reader sees all of its effects or none.
-pub type Node = Arc<[Entry]>;
+///
+/// An `Arc<[Entry]>` is two words, which would put moka's record of each name in a larger size class.
+#[derive(Debug, Clone)]
+pub struct Node(ThinArc<(), Entry>);
+
+impl Node {
+    pub fn new(entries: impl IntoIterator<Item = Entry, IntoIter: ExactSizeIterator>) -> Self {
+        Self(ThinArc::from_header_and_iter((), entries.into_iter()))
+    }
+}
+
+impl Deref for Node {
+    type Target = [Entry];
+
+    fn deref(&self) -> &[Entry] {
+        &self.0.slice
+    }
+}
 
 /// A reference to an entry. It stays valid after the store has replaced or evicted the entry.
 #[derive(Debug, Clone)]
@@ -70,7 +88,7 @@ impl EntryRef {
 
 impl From<Entry> for EntryRef {
     fn from(entry: Entry) -> Self {
-        Self { node: Arc::new([entry]), index: 0 }
+        Self { node: Node::new([entry]), index: 0 }
     }
 }
 

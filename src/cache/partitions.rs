@@ -11,7 +11,7 @@ use crate::wire::{Name, NameRef};
 
 /// What a name costs beside its entries: moka's bookkeeping, its table at its emptiest, and the
 /// allocator's rounding. The benchmark's flood checks it against resident memory.
-const NAME_OVERHEAD: usize = 300;
+const NAME_OVERHEAD: usize = 284;
 
 type Partition = moka::sync::Cache<Name, Node, foldhash::quality::RandomState>;
 

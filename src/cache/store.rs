@@ -311,7 +311,7 @@ impl Store {
         let old = self.node(name.view());
         let old = old.as_deref().unwrap_or_default();
         let Some(entries) = edit(old).filter(|_| !writer.discarded) else { return };
-        let node = Node::from(entries);
+        let node = Node::new(entries);
         if let Some(successor) = &writer.successor {
             successor.set(name, node.clone());
         }
