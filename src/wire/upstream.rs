@@ -83,7 +83,8 @@ impl Request {
         if matches!(response.rcode, Rcode::NOERROR | Rcode::NXDOMAIN) && packet.len() >= body.into()
         {
             let decoder = BinDecoder::new(packet).clone(body);
-            if response.read_sections(decoder, counts).is_none() && !response.truncated {
+            let whole = response.read_sections(decoder, counts, &self.question.name).is_some();
+            if !whole && !response.truncated {
                 return Err(Unusable::Garbage);
             }
         }
@@ -116,11 +117,16 @@ impl Request {
 }
 
 impl Response {
-    fn read_sections(&mut self, mut decoder: BinDecoder<'_>, counts: [u16; 3]) -> Option<()> {
+    fn read_sections(
+        &mut self,
+        mut decoder: BinDecoder<'_>,
+        counts: [u16; 3],
+        asked: &Name,
+    ) -> Option<()> {
         let sections = [&mut self.answer, &mut self.authority, &mut self.additional];
         for (section, count) in sections.into_iter().zip(counts) {
             for _ in 0..count {
-                let (record, class) = Record::read(&mut decoder)?;
+                let (record, class) = Record::read(&mut decoder, asked)?;
                 if record.rtype == Type::OPT {
                     self.rcode.0 |= (record.ttl >> 24 << 4) as u16;
                     self.stale |= marks_stale(&record.data)?;
@@ -162,8 +168,8 @@ impl Record {
         }
     }
 
-    fn read(decoder: &mut BinDecoder<'_>) -> Option<(Self, u16)> {
-        let owner = Name::from(&read_name(decoder)?);
+    fn read(decoder: &mut BinDecoder<'_>, asked: &Name) -> Option<(Self, u16)> {
+        let owner = read_owner(decoder, asked)?;
         let mut fixed = read_bytes(decoder, 10)?;
         let mut word = || take_u16(&mut fixed);
         let (rtype, class) = (Type(word()?), word()?);
@@ -186,6 +192,18 @@ impl Record {
         }
         let whole = decoder.index() == end && data.len() <= usize::from(u16::MAX);
         whole.then_some((Self { owner, rtype, ttl, data }, class))
+    }
+}
+
+/// Nearly every owner is a pointer to the question, or the root of an OPT record. Neither needs decoding.
+fn read_owner(decoder: &mut BinDecoder<'_>, asked: &Name) -> Option<Name> {
+    let mut ahead = decoder.clone(decoder.index().try_into().ok()?);
+    match read_bytes(&mut ahead, 2)? {
+        [0, _] => Name::from_wire(read_bytes(decoder, 1)?),
+        &[0xc0, offset] if usize::from(offset) == HEADER_LEN => {
+            read_bytes(decoder, 2).map(|_| asked.clone())
+        }
+        _ => Some(Name::from(&read_name(decoder)?)),
     }
 }
 
