@@ -24,6 +24,9 @@ impl UncachedReplies {
 
     /// Whether one of them answered the same question as `entry`, and was asked for later.
     pub fn overtakes(&self, name: &Name, entry: &Entry) -> bool {
+        if self.0.is_empty() {
+            return false;
+        }
         let question = question(name, entry);
         let recorded = self.0.get(&slot(&question));
         recorded.is_some_and(|(recorded, requested)| {

@@ -110,8 +110,8 @@ impl Fetch<'_> {
             // After a failure UDP is tried again, since the set may have shrunk meanwhile.
             expected_len: cached.filter(|_| !has_failed()).map_or(0, |it| it.records.wire_size()),
         };
-        let votes = zone.upstreams.ask(question, &options, |response, source| {
-            let (requested, received) = (self.refresh.started, self.clock.now());
+        let votes = zone.upstreams.ask(question, &options, |response, source, received| {
+            let requested = self.refresh.started;
             let fetched =
                 Interpreter { response, question, zone, source, requested, received }.read()?;
             let is_suspect =

@@ -124,10 +124,8 @@ impl Interpreter<'_> {
         let wanted = |record: &&Record| {
             record.owner == *name && (record.rtype == qtype || qtype == Type::ANY)
         };
-        // RFC 2181 5: an RRset has no duplicates.
         let mut records: SmallVec<[_; 8]> = answer.iter().filter(wanted).collect();
-        let mut seen = HashSet::with_capacity_and_hasher(records.len(), Default::default());
-        records.retain(|record| seen.insert((record.rtype, &record.data[..])));
+        remove_duplicates(&mut records);
         records.sort_by_key(|record| (record.rtype == Type::RRSIG, record.rtype));
 
         let mut link = LinkBuilder::default();
@@ -310,6 +308,16 @@ impl LinkBuilder {
 
     fn extend<'r>(&mut self, role: Role, records: impl Iterator<Item = &'r Record>) {
         records.for_each(|record| self.push(role, record));
+    }
+}
+
+/// RFC 2181 5: an RRset has no duplicates. Most are so small that comparing all pairs is quickest.
+fn remove_duplicates<'r>(records: &mut SmallVec<[&'r Record; 8]>) {
+    let key = |record: &'r Record| (record.rtype, &record.data[..]);
+    let repeats = |index| records[..index].iter().any(|it| key(it) == key(records[index]));
+    if records.spilled() || (1..records.len()).any(repeats) {
+        let mut seen = HashSet::with_capacity_and_hasher(records.len(), Default::default());
+        records.retain(|record| seen.insert(key(record)));
     }
 }
 

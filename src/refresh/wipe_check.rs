@@ -79,7 +79,7 @@ pub async fn exists(zone: &ZoneContext, question: &Question, only: Option<usize>
         truncates_without_tc: false,
         expected_len: 0,
     };
-    let answers = zone.upstreams.ask(question, &options, |response, _| {
+    let answers = zone.upstreams.ask(question, &options, |response, _, _| {
         // An alias exists even if its target does not.
         let exists = response.rcode == Rcode::NOERROR || !response.answer.is_empty();
         Ok(Answer { value: exists, grade: Grade::Good, negative: !exists })

@@ -60,7 +60,7 @@ pub struct Answer<T> {
 pub struct Race<'a, T> {
     options: &'a RaceOptions,
     /// One for each server, best first. Those before `asked` have been sent to.
-    pub attempts: SmallVec<[Attempt<'a>; 2]>,
+    pub attempts: SmallVec<[Attempt<'a>; 1]>,
     asked: usize,
     /// In order of arrival, each with the index of its attempt.
     answers: SmallVec<[(usize, Answer<T>); 1]>,

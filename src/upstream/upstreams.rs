@@ -2,10 +2,10 @@
 
 use std::collections::VecDeque;
 use std::sync::Arc;
+use std::task::Poll;
 use std::time::Duration;
 
-use futures_util::StreamExt;
-use futures_util::stream::FuturesUnordered;
+use futures_util::FutureExt;
 use parking_lot::Mutex;
 use smallvec::SmallVec;
 
@@ -60,23 +60,23 @@ impl Upstreams {
     }
 
     /// Asks `question`, and returns what [`Race::finish`] does. `judge` reads a response, given the
-    /// index of its server.
+    /// index of its server and the time at which it came.
     pub async fn ask<T>(
         &self,
         question: &Question,
         options: &RaceOptions,
-        judge: impl Fn(&Response, usize) -> Result<Answer<T>, Failure>,
+        judge: impl Fn(&Response, usize, Time) -> Result<Answer<T>, Failure>,
     ) -> Result<SmallVec<[(T, Time); 1]>, Failure> {
         if self.servers.is_empty() {
             return Err(Failure::Unreachable("its host name has no usable address".into()));
         }
         let started = self.clock.now();
         let mut race = Race::new(&self.servers, options, started);
-        let (mut sends, mut now) = (FuturesUnordered::new(), started);
-        while let Some(wake) = race.advance(now, |send| sends.push(send.run(question))) {
+        let (mut sends, mut now) = (SmallVec::new(), started);
+        while let Some(wake) = race.advance(now, |send| sends.push(Box::pin(send.run(question)))) {
             let received = tokio::select! {
                 biased;
-                Some(received) = sends.next() => Some(received),
+                received = first_to_end(&mut sends) => Some(received),
                 () = tokio::time::sleep(wake.since(now)) => None,
             };
             now = self.clock.now();
@@ -90,7 +90,7 @@ impl Upstreams {
             };
             let answer = match progress {
                 Progress::Pending => continue,
-                Progress::Answered(response) => judge(&response, race.attempts[attempt].index),
+                Progress::Answered(response) => judge(&response, race.attempts[attempt].index, now),
                 Progress::Failed(failure) => Err(failure),
             };
             match answer {
@@ -158,4 +158,19 @@ impl Upstreams {
         }
         latencies.push_back(latency);
     }
+}
+
+/// Removes the first of `sends` that ends, and returns its result. A refresh nearly always has one
+/// send, for which `FuturesUnordered` would cost two more allocations and one more wake-up.
+async fn first_to_end<F: Future + Unpin>(sends: &mut SmallVec<[F; 2]>) -> F::Output {
+    let poll = std::future::poll_fn(|context| {
+        for index in 0..sends.len() {
+            if let Poll::Ready(result) = sends[index].poll_unpin(context) {
+                sends.remove(index);
+                return Poll::Ready(result);
+            }
+        }
+        Poll::Pending
+    });
+    poll.await
 }
