@@ -63,7 +63,7 @@ enum Command {
     Reload(Format),
     /// Leave a bad member out of answers for a while
     Veto(veto::Args),
-    /// Translate an Unbound or dnsmasq configuration, and list what does not carry over
+    /// Translate an Unbound, dnsmasq or CoreDNS configuration, and list what does not carry over
     Import(import::Args),
     /// Print the manual page, as roff
     Man,

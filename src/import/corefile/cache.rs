@@ -1,6 +1,7 @@
 //! The `cache` plugin.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use hickory_proto::rr::Name;
 use toml::Value;
@@ -74,8 +75,16 @@ impl Cache {
             "denial" => set(keys::MAX_NEGATIVE_TTL, args.get(1))?,
             "serve_stale" => {
                 set(keys::SERVE_STALE_TTL, args.first())?;
-                if !args.get(1).is_some_and(|mode| mode.eq_ignore_ascii_case("verify")) {
-                    self.settings.insert(keys::SERVE_STALE_CLIENT_TIMEOUT, 0.into());
+                let verifies = args.get(1).is_some_and(|mode| mode.eq_ignore_ascii_case("verify"));
+                // After `verify`, 0 means no limit. holdfast always has one, so it keeps its default.
+                let is_limit = |word: &&String| units::duration(word, "s") != Ok(Duration::ZERO);
+                let (timeout, rest) = match verifies {
+                    true => (args.get(2).filter(is_limit).cloned(), args.get(3..)),
+                    false => (Some("0".to_owned()), args.get(2..)),
+                };
+                set(keys::SERVE_STALE_CLIENT_TIMEOUT, timeout.as_ref())?;
+                if rest.is_some_and(|rest| !rest.is_empty()) {
+                    draft.skip(option, "its last values, the TTL of stale replies and the pause after a failure, do not carry over");
                 }
             }
             "disable" => {

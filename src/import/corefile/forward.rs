@@ -107,9 +107,13 @@ impl<'a> Forward<'a> {
             _ => addr.to_owned(),
         };
         let url = match (plain.split_once("://"), name) {
-            (Some(("tls", addr)), Some(name)) => format!("tls://{}#{name}", bracketed(addr)),
-            (Some(("tls", addr)), None) => format!("tls://{}", bracketed(addr)),
-            (Some(_), _) => return Err(expected("an upstream with dns:// or tls://", text)),
+            (Some((scheme @ ("tls" | "https"), addr)), name) => {
+                let name = name.map_or(String::new(), |name| format!("#{name}"));
+                format!("{scheme}://{}{name}", bracketed(addr))
+            }
+            (Some(_), _) => {
+                return Err(expected("an upstream with dns://, tls:// or https://", text));
+            }
             // CoreDNS takes a word for a host name only if there is no such file.
             (None, _)
                 if plain.contains('/') || draft.disk.is_some() && draft.path(plain).is_file() =>

@@ -40,12 +40,14 @@ fn plugins_carry_over() {
         ("bind lo {\nexcept ::1\n}", r#"listen = ["127.0.0.1:53"]"#),
         ("cache {\nsuccess 9 60 5\n}", "max-ttl = \"1m\"\nmin-ttl = \"5s\""),
         ("cache {\ndisable denial\n}", "max-negative-ttl = 0"),
-        ("cache {\nserve_stale\n}", "serve-stale-client-timeout = 0"),
+        ("cache {\nserve_stale\n}", r#"serve-stale-client-timeout = "0s""#),
         ("forward a 192.0.2.2 192.0.2.3 {\npolicy sequential\n}", r#"upstream-order = "listed""#),
         ("forward a tls://192.0.2.2 {\ntls /c /k\n}", r#"tls-client-key = "/k""#),
         ("forward . /run/nameservers", r#"resolv-file = "/run/nameservers""#),
         ("forward cluster.local 192.0.2.2", "discovery = true"),
         ("hosts /h {\n::1 a\nttl 9\nno_reverse\nfallthrough\n}", r#"["a 9 AAAA ::1"]"#),
+        ("cache {\nserve_stale 1h verify 100ms\n}", r#"serve-stale-client-timeout = "100ms""#),
+        ("forward a https://192.0.2.2 {\ntls_servername n\n}", "https://192.0.2.2:443/dns-query#n"),
         ("bufsize 1400", "max-udp-size = 1400"),
     ] {
         assert_carried(Coredns, &format!(". {{\n{plugin}\nforward . 192.0.2.1\n}}"), expected);
@@ -57,7 +59,8 @@ fn what_does_not_carry_over_is_listed() {
     for (corefile, reason) in [
         (". {\ntemplate IN A {\nrcode NXDOMAIN\n}\n}", "nothing like this plugin"),
         (". {\nforward . {$UPSTREAM}\n}", "environment variable"),
-        (". {\nforward . grpc://192.0.2.1\n}", "dns:// or tls://"),
+        (". {\nforward . grpc://192.0.2.1\n}", "tls:// or https://"),
+        (". {\ncache {\nserve_stale 1h immediate 30s\n}\n}", "its last values"),
         ("tls://.:853 {\n}", "listen-tls"),
         ("a {\n}\na {\n}", "an earlier block"),
         ("(a) {\nimport a\n}\n. {\nimport a\n}", "too deeply"),
