@@ -14,6 +14,7 @@ tests![
     a_dump_whose_reader_stalls_holds_up_nothing,
     explain_follows_a_chain_across_zones,
     explain_says_why_an_answer_is_stale,
+    explain_gives_the_response_code_of_an_unknown_name,
     explain_names_the_members_that_are_left_out,
     a_veto_is_listed_until_it_is_withdrawn,
     every_command_says_when_no_daemon_is_running,
@@ -112,6 +113,18 @@ fn explain_says_why_an_answer_is_stale() {
             && text.contains("a stale answer at once: every upstream is down")
     });
     assert_eq!(json(&holdfast, &explain)["outcome"], "stale");
+}
+
+fn explain_gives_the_response_code_of_an_unknown_name() {
+    let (holdfast, _registry) = outage("unknown-in-outage = 'nxdomain'");
+    let explain = "explain absent.service.consul";
+    wait_until("the upstream is down", || {
+        holdfast.ask(WEB, A);
+        let text = holdfast.run(explain).success();
+        assert!(!text.contains("SERVFAIL"), "{text}");
+        text.contains("NXDOMAIN at once")
+    });
+    assert_eq!(json(&holdfast, explain)["outcome"], "unknown");
 }
 
 fn explain_names_the_members_that_are_left_out() {

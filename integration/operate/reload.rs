@@ -9,6 +9,7 @@ tests![
     no_query_is_dropped,
     a_bad_file_changes_nothing,
     keys_that_need_a_restart_are_named,
+    a_new_optional_listener_is_named_by_its_own_key,
 ];
 
 /// Rewrites the resolver's file.
@@ -85,6 +86,13 @@ fn a_bad_file_changes_nothing() {
     holdfast.signal(SIGHUP);
     holdfast.wait_for_metric("reloads_total result=failed", 3);
     assert_eq!(holdfast.ask(WEB, A).data(), [ADDRESS]);
+}
+
+fn a_new_optional_listener_is_named_by_its_own_key() {
+    let holdfast = Setup::new().without_consul().start();
+    edit(&holdfast, &format!("listen-when-present = '{}'", free_addr()));
+    let keys = &json(&holdfast, "reload")["needs_restart"];
+    assert!(keys.as_array().unwrap().contains(&"listen-when-present".into()), "{keys}");
 }
 
 fn keys_that_need_a_restart_are_named() {

@@ -8,7 +8,7 @@ use crate::cache::{Entry, Freshness, Kind};
 use crate::config;
 use crate::local::LocalEntry;
 use crate::upstream::Failure;
-use crate::wire::{Name, NameRef, Question, Records, Role};
+use crate::wire::{Name, NameRef, Question, Rcode, Records, Role};
 
 pub fn report(zone: &Zone, config: &config::Zone, name: &Name, entry: &Entry) -> EntryReport {
     let (policy, now) = (&config.policy, zone.clock.now());
@@ -133,13 +133,16 @@ fn describe(prediction: Prediction, answered: Option<Failure>) -> (&'static str,
         }
         Prediction::Refused(cause) => ("refused", format!("REFUSED: {cause}")),
         Prediction::Fresh => ("fresh", "a fresh answer at once".into()),
-        Prediction::Failure { rcode, cause } => ("servfail", format!("{rcode} at once: {cause}")),
+        Prediction::Failure { rcode, cause } => {
+            let outcome = if rcode == Rcode::SERVFAIL { "servfail" } else { "unknown" };
+            (outcome, format!("{rcode} at once: {cause}"))
+        }
         // Upstream answers in time here, so the client timeout is not what decides.
-        Prediction::Wait { fallback: true, .. } if let Some(failure) = answered => {
+        Prediction::Wait { otherwise: None, .. } if let Some(failure) = answered => {
             ("stale", format!("a stale answer unless upstream now answers otherwise: {failure}"))
         }
-        Prediction::Wait { at_most, fallback } => {
-            let otherwise = if fallback { "the stale one" } else { "SERVFAIL" };
+        Prediction::Wait { at_most, otherwise } => {
+            let otherwise = otherwise.map_or("the stale one".into(), |rcode| rcode.to_string());
             (
                 "wait",
                 format!(

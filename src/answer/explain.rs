@@ -37,10 +37,10 @@ pub enum Prediction {
     Refused(&'static str),
     Fresh,
     Stale(StaleReason),
-    /// Upstream's answer if it comes within the time; otherwise a stale one or SERVFAIL.
+    /// Upstream's answer if it comes within the time; otherwise a stale one, or else this response code.
     Wait {
         at_most: Duration,
-        fallback: bool,
+        otherwise: Option<Rcode>,
     },
     Failure {
         rcode: Rcode,
@@ -88,23 +88,26 @@ impl Resolver {
                 name: question.name,
             }
         });
+        let in_outage = || {
+            chain
+                .first_zone()
+                .and_then(|zone| stand_in(&chain, zone, now))
+                .unwrap_or(Rcode::SERVFAIL)
+        };
         Explanation {
             steps: steps.collect(),
             edited: whole.then(|| self.vetoes.apply(&chain, now)).flatten(),
             prediction: match verdict {
                 Verdict::Fresh => Prediction::Fresh,
                 Verdict::Stale(staleness) => Prediction::Stale(staleness.reason),
-                Verdict::Wait(until) => {
-                    Prediction::Wait { at_most: until.since(now), fallback: whole }
-                }
-                Verdict::Fail(failure) => {
-                    let zone = chain.first_zone().filter(|_| failure.is_outage());
-                    let stand_in = zone.and_then(|zone| stand_in(&chain, zone, now));
-                    Prediction::Failure {
-                        rcode: stand_in.unwrap_or(Rcode::SERVFAIL),
-                        cause: failure.to_string(),
-                    }
-                }
+                Verdict::Wait(until) => Prediction::Wait {
+                    at_most: until.since(now),
+                    otherwise: (!whole).then(in_outage),
+                },
+                Verdict::Fail(failure) => Prediction::Failure {
+                    rcode: if failure.is_outage() { in_outage() } else { Rcode::SERVFAIL },
+                    cause: failure.to_string(),
+                },
             },
         }
     }

@@ -10,7 +10,7 @@ use super::running::Daemon;
 use super::shared_cache;
 use crate::admin::Event;
 use crate::admin::protocol::Reloaded;
-use crate::config::{self, Config, Server};
+use crate::config::{self, Config, Server, Wanted};
 use crate::discovery::Discovery;
 use crate::listen::Access;
 use crate::local::LocalData;
@@ -80,8 +80,13 @@ impl Daemon {
 }
 
 fn needs_restart(old: &Server, new: &Server) -> Vec<String> {
+    let differs = |when_present| {
+        let of_key = |wanted: &&Wanted<_>| wanted.when_present == when_present;
+        !old.listen.iter().filter(of_key).eq(new.listen.iter().filter(of_key))
+    };
     let changes = [
-        ("listen", old.listen != new.listen),
+        ("listen", differs(false)),
+        ("listen-when-present", differs(true)),
         ("listen-tls", old.listen_tls != new.listen_tls),
         ("listen-https", old.listen_https != new.listen_https),
         ("threads", old.threads != new.threads),
