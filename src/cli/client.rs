@@ -6,6 +6,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Context, anyhow, bail};
+use nix::unistd::geteuid;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
@@ -104,7 +105,14 @@ impl Client<'_> {
             bail!("cannot use the control socket {}: {error}{advice}", path.display());
         }
         let tried: Vec<_> = paths.iter().map(|path| path.display().to_string()).collect();
-        Err(anyhow!("no daemon is running: nothing listens on {}", tried.join(" or ")))
+        let has_default = geteuid().is_root() || std::env::var_os("XDG_RUNTIME_DIR").is_some();
+        let advice = match has_default {
+            true => "",
+            false => {
+                ". One that has neither root nor XDG_RUNTIME_DIR needs the key `control-socket`"
+            }
+        };
+        Err(anyhow!("no daemon is running: nothing listens on {}{advice}", tried.join(" or ")))
     }
 }
 

@@ -98,6 +98,10 @@ impl Predecessor {
         let (offer, cache): (Offer, _) = match (serde_json::from_slice(&line)?, descriptors.next())
         {
             (Line::Item(offer), Some(cache)) => (offer, cache.into()),
+            // Release 0.1.0 does not know the request, and says so in the words of its JSON reader.
+            (Line::Error(error), _) if error.contains("unknown variant") => {
+                bail!("it is a release that cannot be taken over; stop it first")
+            }
             (Line::Error(error), _) => bail!(error),
             _ => bail!("it passed nothing"),
         };

@@ -170,7 +170,8 @@ fn bind_error(error: &io::Error, protocol: Protocol, addr: SocketAddr) -> anyhow
     let port = addr.port();
     let advice = match error.kind() {
         io::ErrorKind::AddrInUse => format!(
-            "; `ss -lntup 'sport = :{port}'` shows what has it. If that is systemd-resolved, set \
+            "; `ss -lntup 'sport = :{port}'` shows what has it. If that is holdfast, `--take-over` \
+             replaces it. If it is systemd-resolved, set \
              DNSStubListener=no in /etc/systemd/resolved.conf and restart it, or listen on another address"
         ),
         io::ErrorKind::PermissionDenied => "; a port below 1024 needs the capability \
