@@ -10,6 +10,7 @@ use crate::support::*;
 tests![
     glibc_and_dig_find_a_hosts_file_both_ways,
     a_forwarded_type_of_a_local_name_is_never_denied,
+    the_other_family_is_not_fetched_if_it_is_local,
     hosts_files_and_folders_are_followed,
     a_local_zone_answers_alike_over_every_transport,
     a_local_alias_into_a_registry_outlasts_its_outage,
@@ -55,6 +56,19 @@ fn a_forwarded_type_of_a_local_name_is_never_denied() {
     let codes = ["git.test", "other.test"].map(|name| holdfast.ask(name, AAAA).response_code);
     assert_eq!(codes, [NoError, NXDomain]);
     assert_eq!(upstream.asked().len(), 2);
+}
+
+fn the_other_family_is_not_fetched_if_it_is_local() {
+    let registry = Upstream::with_ttl(0);
+    let keys = "local-records = 'git.service.consul A 198.51.100.1'\nforward-other-types = true";
+    let holdfast = Setup::new().with("threads = 1").with(keys).consul(&registry, "").start();
+    let was_fetched = |name| {
+        registry.asked().iter().any(|it| it.name() == name && it.query.queries[0].query_type == A)
+    };
+    holdfast.ask("git.service.consul", AAAA);
+    holdfast.ask("web.service.consul", AAAA);
+    wait_until("the other family of web is fetched", || was_fetched("web.service.consul."));
+    assert!(!was_fetched("git.service.consul."));
 }
 
 fn hosts_files_and_folders_are_followed() {

@@ -372,7 +372,8 @@ impl Refresher {
             && entry.kind != Kind::NxDomain
             && !policy.serve_stale_ttl.is_zero()
             && put.other_family.is_none_or(|confirmed| now >= confirmed + interval);
-        let other = entry.qtype.other_family().filter(|_| is_wanted);
+        let is_forwarded = |qtype: &_| context.local.lookup(name.view(), *qtype).is_none();
+        let other = entry.qtype.other_family().filter(|_| is_wanted).filter(is_forwarded);
         let other =
             other.map(|qtype| (Question { qtype, ..entry.question(name) }, Cause::OtherFamily));
         put.contradicted.into_iter().map(|question| (question, Cause::Recheck)).chain(other)
