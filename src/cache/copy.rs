@@ -41,7 +41,7 @@ impl Copied {
         for old in cached.iter().filter(|old| old.qtype == self.entry.qtype) {
             new.last_asked.advance(old.last_asked.get());
             // The time that `serve-stale-over-negative` allows runs on from this host's first denial.
-            if let Some(denied) = old.denied().filter(|&denied| denied > new.received) {
+            if let Some(denied) = old.denied().filter(|&denied| denied > new.received.get()) {
                 new.set_denied(denied);
             }
         }
@@ -65,9 +65,9 @@ impl Copied {
             Freshness::Fresh { .. } => true,
             Freshness::Stale { .. } if old.denied().is_some() && copy.kind.is_negative() => true,
             _ if old.source == Entry::FLEET && old.has_same_answer(copy) => {
-                old.received + SAME_COPY >= copy.received
+                old.received.get() + SAME_COPY >= copy.received.get()
             }
-            _ => old.known_right_at() >= copy.received,
+            _ => old.known_right_at() >= copy.received.get(),
         }
     }
 }

@@ -2,16 +2,16 @@
 
 use std::num::NonZeroU32;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
-use std::time::Duration;
 
 use strum::FromRepr;
 
 use super::lease::Lease;
+use super::times::{Lag, LastAsked, Received};
 use crate::base::clock::Time;
 use crate::wire::{Dnssec, Name, NameBuf, Question, Rcode, Records, Role, Type};
 
-/// Only `last_asked` changes in place; any other change stores a copy. The store knows its name.
+/// `last_asked` changes in place, and so do `received` and `lag` when upstream repeats an answer
+/// with TTL 0. Any other change stores a copy. The store knows its name.
 #[derive(Debug, Clone)]
 pub struct Entry {
     pub kind: Kind,
@@ -23,9 +23,8 @@ pub struct Entry {
     pub authentic: bool,
     /// In seconds, within the zone's limits at the time it was received.
     pub ttl: u32,
-    pub received: Time,
-    /// How many milliseconds before `received` upstream was asked.
-    pub lag: u16,
+    pub received: Received,
+    pub lag: Lag,
     /// The index of the upstream that gave it, [`Entry::FORMER_UPSTREAM`] or [`Entry::FLEET`].
     pub source: u8,
     /// Set once a watch of the registry has confirmed it.
@@ -142,35 +141,6 @@ impl Entry {
 
     /// When upstream was asked. Replies can cross, so this is what orders two entries.
     pub fn requested(&self) -> Time {
-        self.received - Duration::from_millis(self.lag.into())
-    }
-}
-
-/// When a client last asked for an entry, coarsely, so that nearly every hit only reads it.
-#[derive(Debug, Default)]
-pub struct LastAsked(AtomicU32);
-
-/// In microseconds. 32 bits of these last nine years of uptime.
-const TICK: i64 = 1 << 16;
-
-impl LastAsked {
-    pub fn get(&self) -> Time {
-        match self.0.load(Relaxed) {
-            0 => Time::LONG_AGO,
-            ticks => Time(i64::from(ticks) * TICK),
-        }
-    }
-
-    pub fn advance(&self, to: Time) {
-        let ticks = (to.0 / TICK).clamp(0, u32::MAX.into()) as u32;
-        if self.0.load(Relaxed) < ticks {
-            self.0.store(ticks, Relaxed);
-        }
-    }
-}
-
-impl Clone for LastAsked {
-    fn clone(&self) -> Self {
-        Self(self.0.load(Relaxed).into())
+        self.received.get() - self.lag.get()
     }
 }

@@ -52,10 +52,10 @@ impl Entry {
     /// Ends the entry's TTL now, and leaves it as a fallback for one stale window.
     pub fn make_fallback(&mut self, now: Time) {
         let denied = self.denied();
-        (self.received, self.lease) = (self.confirmed(), None);
+        (self.received, self.lease) = (self.confirmed().into(), None);
         denied.inspect(|&denied| self.set_denied(denied));
         // The TTL does not become 0, because an entry with TTL 0 may be no fallback at all.
-        let age = now.since(self.received).as_secs().try_into().unwrap_or(u32::MAX);
+        let age = now.since(self.received.get()).as_secs().try_into().unwrap_or(u32::MAX);
         self.ttl = self.ttl.min(age.max(1));
         self.marks.fallback_only = true;
     }
@@ -78,8 +78,8 @@ impl Entry {
     /// When the data was last known to be right.
     pub fn confirmed(&self) -> Time {
         match &self.lease {
-            Some(lease) => self.received.max(lease.proof()),
-            None => self.received,
+            Some(lease) => self.received.get().max(lease.proof()),
+            None => self.received.get(),
         }
     }
 
@@ -97,17 +97,17 @@ impl Entry {
 
     /// When upstream first denied the entry, if it has been kept over that denial.
     pub fn denied(&self) -> Option<Time> {
-        Some(self.received + Duration::from_millis(self.marks.denied_after?.get().into()))
+        Some(self.received.get() + Duration::from_millis(self.marks.denied_after?.get().into()))
     }
 
     pub fn set_denied(&mut self, when: Time) {
-        let millis = when.since(self.received).as_millis().try_into().unwrap_or(u32::MAX);
+        let millis = when.since(self.received.get()).as_millis().try_into().unwrap_or(u32::MAX);
         self.marks.denied_after = NonZeroU32::new(millis.max(1));
     }
 
     /// The start of the last 10-20% of the TTL. The entry's time of arrival supplies the jitter.
     pub fn refresh_due(&self, policy: &Policy) -> Time {
-        let jitter = (self.received.0 as u64).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32;
+        let jitter = (self.received.get().0 as u64).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32;
         let per_mille = 800 + jitter % 101;
         self.confirmed() + Duration::from_millis(u64::from(self.lifetime(policy)) * per_mille)
     }

@@ -80,7 +80,8 @@ impl EntryRef {
 
     pub(super) fn position_in(&self, node: &[Entry]) -> Option<usize> {
         node.iter().position(|entry| {
-            (entry.qtype, entry.dnssec, entry.received) == (self.qtype, self.dnssec, self.received)
+            (entry.qtype, entry.dnssec, entry.received.get())
+                == (self.qtype, self.dnssec, self.received.get())
                 && entry.records == self.records
         })
     }

@@ -15,6 +15,7 @@ use super::lease::Lease;
 use super::merge::merge;
 use super::node::{EntryRef, Node};
 use super::partitions::{Partitions, Usage};
+use super::renewal::renew;
 use super::uncached::UncachedReplies;
 use crate::base::clock::Time;
 use crate::config::Policy;
@@ -50,6 +51,19 @@ pub struct Put {
     pub contradicted: Vec<Question>,
     /// For an A entry, when the name's AAAA entry was last confirmed, and the reverse.
     pub other_family: Option<Time>,
+}
+
+impl Put {
+    /// `entries` are those that `name` has after `new` has come.
+    fn after(name: &Name, new: &Entry, stored: bool, entries: &[Entry]) -> Self {
+        let contradicted = entries.iter().filter(|entry| is_contradicted(entry));
+        let others = entries.iter().filter(|it| Some(it.qtype) == new.qtype.other_family());
+        Self {
+            stored,
+            contradicted: contradicted.map(|entry| entry.question(name)).collect(),
+            other_family: others.map(Entry::confirmed).max(),
+        }
+    }
 }
 
 impl Store {
@@ -135,19 +149,20 @@ impl Store {
         // still cached, but may not put back one that is gone.
         let stale_flushed =
             writer.flushes.since(generation).any(|it| matches!(it, Selector::Stale));
-        let mut put = Put::default();
+        let (mut put, mut renewed) = (Put::default(), false);
         self.rewrite(&mut writer, name, |cached| {
+            renewed = keep && renew(name, cached, entry, policy, now);
+            if renewed {
+                put = Put::after(name, entry, true, cached);
+                return None;
+            }
             let renews = |old: &Entry| (old.qtype, old.dnssec) == (entry.qtype, entry.dnssec);
             let keep = keep && (!stale_flushed || cached.iter().any(renews));
             let merged = merge(cached, entry, keep, policy, now);
-            let contradicted = merged.entries.iter().filter(|entry| is_contradicted(entry));
-            put.contradicted.extend(contradicted.map(|entry| entry.question(name)));
-            let others =
-                merged.entries.iter().filter(|it| Some(it.qtype) == entry.qtype.other_family());
-            put.other_family = others.map(Entry::confirmed).max();
-            put.stored = merged.stored;
+            put = Put::after(name, entry, merged.stored, &merged.entries);
             merged.changed.then_some(merged.entries)
         });
+        writer.changes += u64::from(renewed);
         put
     }
 

@@ -187,7 +187,9 @@ impl Fetch<'_> {
             .store
             .entries_of(name.view())
             .filter(|old| denies(negative, old) && old.denied().is_none());
-        denied.for_each(|old| self.store.edit(name, &old, |old| old.set_denied(negative.received)));
+        denied.for_each(|old| {
+            self.store.edit(name, &old, |old| old.set_denied(negative.received.get()))
+        });
         Some(Doubt::OverNegative)
     }
 
@@ -223,8 +225,8 @@ impl Fetch<'_> {
     ) -> Option<Entry> {
         let old = self.store.get(&entry.question(name))?;
         matches!(old.freshness(policy, now), Freshness::Stale { .. }).then(|| Entry {
-            received: old.confirmed(),
-            lag: old.lag,
+            received: old.confirmed().into(),
+            lag: old.lag.clone(),
             ttl: old.fresh_until(policy).since(old.confirmed()).as_secs() as u32,
             marks: Marks { fallback_only: true, ..old.marks },
             ..entry.clone()

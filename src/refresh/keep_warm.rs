@@ -123,6 +123,6 @@ fn due_time(entry: &Entry, policy: &Policy) -> Option<Time> {
     if policy.keep_warm.is_zero() || lifetime.is_zero() || entry.kind == Kind::NxDomain {
         return None;
     }
-    let lead = (entry.received.since(entry.requested()) * 2).min(lifetime / 2);
+    let lead = (entry.lag.get() * 2).min(lifetime / 2);
     Some(entry.refresh_due(policy).min(entry.fresh_until(policy) - lead))
 }

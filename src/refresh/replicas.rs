@@ -81,7 +81,7 @@ impl Replicas {
         }
         let period = |time: Time| time.0.div_euclid(micros(COMPARISON_PERIOD));
         let due = now >= state.next_comparison
-            && cached.is_some_and(|it| period(it.received) != period(now));
+            && cached.is_some_and(|it| period(it.received.get()) != period(now));
         if due {
             state.next_comparison = now + COMPARISON_INTERVAL;
         }

@@ -5,8 +5,9 @@ use std::time::Duration;
 
 use super::format::{MAGIC, NO_AGE, SavedGuard, Stamp, VERSION, Zone, flag, tag};
 use crate::base::clock::Time;
-use crate::cache::entry::{Entry, Kind, LastAsked, Marks};
+use crate::cache::entry::{Entry, Kind, Marks};
 use crate::cache::freshness::Freshness;
+use crate::cache::times::{Lag, LastAsked};
 use crate::config::Policy;
 use crate::wire::{Dnssec, Name, NameRef, Records, Type};
 
@@ -210,9 +211,9 @@ impl<R: Read + Seek> Reader<R> {
             qtype: Type(u16::from_be_bytes(self.array()?)),
             source: self.byte()?,
             ttl: u32::from_be_bytes(self.array()?),
-            received: self.time()?,
+            received: self.time()?.into(),
             records: Records::from_bytes(self.sized()?).ok_or_else(damaged)?,
-            lag: 0,
+            lag: Lag::default(),
             lease: None,
             last_asked: LastAsked::default(),
             marks: Marks { fallback_only: flags & flag::FALLBACK_ONLY != 0, ..Marks::default() },

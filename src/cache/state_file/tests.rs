@@ -78,7 +78,7 @@ impl Cache {
                         entry.kind,
                         String::from_iter(flags.iter().filter(|flag| flag.0).map(|flag| flag.1)),
                         entry.ttl,
-                        now.uptime.since(entry.received).as_secs(),
+                        now.uptime.since(entry.received.get()).as_secs(),
                         config
                             .upstreams
                             .get(usize::from(entry.source))

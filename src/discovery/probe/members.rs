@@ -89,7 +89,7 @@ impl Members {
             self.sets
                 .iter()
                 .filter(|set| (set.qtype == Type::SRV) == srv)
-                .map(|set| set.received)
+                .map(|set| set.received.get())
                 .max()
         };
         let known = newest(true).map_or(asked, |srv| srv.max(asked));

@@ -32,8 +32,10 @@ impl Undecided {
             IfDenied::WatchIfExists(condition) if !resolves => condition,
             other => return resolves || other == IfDenied::Watch,
         };
-        let newest = zone.store.entries_of(condition.view()).max_by_key(|entry| entry.received);
-        if let Some(entry) = newest.filter(|entry| now < entry.received + EXISTENCE_LIFETIME) {
+        let newest =
+            zone.store.entries_of(condition.view()).max_by_key(|entry| entry.received.get());
+        if let Some(entry) = newest.filter(|entry| now < entry.received.get() + EXISTENCE_LIFETIME)
+        {
             return entry.kind != Kind::NxDomain;
         }
         if is_in_use(zone, name, now) {

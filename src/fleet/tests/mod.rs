@@ -30,8 +30,8 @@ fn entry(kind: Kind, qtype: Type, records: &[(Role, Type, &[u8])], received: Tim
         records: builder.finish(),
         authentic: false,
         ttl: 0,
-        received,
-        lag: 0,
+        received: received.into(),
+        lag: Default::default(),
         source: 0,
         lease: None,
         last_asked: Default::default(),
@@ -48,5 +48,5 @@ fn addresses(hosts: &[u8], received: Time) -> Entry {
 
 /// It lasts for an hour.
 fn item(name: &Name, entry: &Entry, scope: Scope) -> Item {
-    Item::answer(name, entry, scope, entry.received + HOUR).unwrap()
+    Item::answer(name, entry, scope, entry.received.get() + HOUR).unwrap()
 }
