@@ -24,7 +24,7 @@ pub fn move_to_load_core() -> Result<()> {
     Ok(sched_setaffinity(THIS_THREAD, &cores)?)
 }
 
-/// Sections that run side by side have thousands of client sockets between them.
+/// The resolvers of an outage run at once, and have thousands of client sockets between them.
 pub fn raise_file_limit() -> Result<()> {
     let (_, hard) = getrlimit(Resource::RLIMIT_NOFILE)?;
     Ok(setrlimit(Resource::RLIMIT_NOFILE, hard, hard)?)
@@ -47,21 +47,6 @@ pub fn describe() -> Result<String> {
     let gib = proc_bytes("meminfo", "MemTotal")? / f64::from(1 << 30);
     let kernel = fs::read_to_string("/proc/sys/kernel/osrelease")?;
     Ok(format!("{cpu}, {} {cores}, {gib:.0} GiB, Linux {}", CORES.len(), kernel.trim()))
-}
-
-/// How long each of [`CORES`] has been idle since the machine started, in seconds.
-pub fn idle_seconds() -> Result<Vec<f64>> {
-    // The unit of /proc/stat, and the column that has the idle time.
-    const TICKS_PER_SECOND: f64 = 100.0;
-    const IDLE: usize = 3;
-
-    let stat = fs::read_to_string("/proc/stat")?;
-    let idle = |core| {
-        let line = stat.lines().find_map(|line| line.strip_prefix(&format!("cpu{core} ")));
-        let ticks = line.and_then(|line| line.split(' ').nth(IDLE)).context("no idle time")?;
-        Ok(ticks.parse::<f64>()? / TICKS_PER_SECOND)
-    };
-    CORES.iter().map(idle).collect()
 }
 
 /// A size from a `Key: 123 kB` line of a file in /proc.

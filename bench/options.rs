@@ -11,8 +11,7 @@ use crate::resolver::{Program, Resolver};
 
 /// Measures holdfast beside its peers, and prints Markdown tables.
 ///
-/// CoreDNS is one of the peers if the variable COREDNS names its binary. The last four sections
-/// mostly wait, so those that are chosen run side by side.
+/// CoreDNS is one of the peers if the variable COREDNS names its binary.
 #[derive(Parser)]
 #[command(bin_name = "cargo bench --bench bench --")]
 pub struct Options {
@@ -32,11 +31,11 @@ pub struct Options {
     baseline: Option<PathBuf>,
 
     /// How often each resolver takes its turn
-    #[arg(long, default_value_t = 25, value_parser = clap::value_parser!(u32).range(1..))]
+    #[arg(long, default_value_t = 41, value_parser = clap::value_parser!(u32).range(1..))]
     pub rounds: u32,
 
     /// How long a turn lasts
-    #[arg(long = "seconds", value_name = "SECONDS", default_value = "0.2", value_parser = seconds)]
+    #[arg(long = "seconds", value_name = "SECONDS", default_value = "0.1", value_parser = seconds)]
     pub turn: Duration,
 
     /// How many names `million` and `state-file` cache

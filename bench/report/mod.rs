@@ -73,7 +73,7 @@ impl Report {
         Ok(())
     }
 
-    pub fn write(&mut self, markdown: &str) -> Result<()> {
+    fn write(&mut self, markdown: &str) -> Result<()> {
         println!("{markdown}");
         Ok(writeln!(self.file, "{markdown}")?)
     }
