@@ -89,8 +89,9 @@ impl History {
         self.last_host += 1;
         self.hosts[service] = Some(self.last_host);
         self.on_all(&self.registration(service)).await?;
-        // A watch needs one round trip to DNS to replace what it has leased.
-        self.step("wait 200ms").await?;
+        // A watch needs one round trip to DNS to replace what it has leased. Before that, the check
+        // of an earlier denial may wait 400 ms for the watch, and a client would share its result.
+        self.step("wait 500ms").await?;
         self.expect_truth(service, CLIENT_TIMEOUT).await
     }
 
@@ -135,7 +136,8 @@ impl History {
         self.on_all(&format!("takes {}ms", pick(&[700, 3000]))).await?;
         for round in 0..30 {
             let service = round % SERVICES;
-            let limit = if round < 3 { CLIENT_TIMEOUT } else { Duration::ZERO };
+            // A watch may lease all names but one, and one late name does not make a zone slow.
+            let limit = if round < 3 || !is_unwatched { CLIENT_TIMEOUT } else { Duration::ZERO };
             let reply = self.ask(service, limit).await?;
             ensure!(reply.ends_with(&self.address(service)), "{reply}");
             ensure!(!is_unwatched || reply.starts_with("stale"), "{reply}");

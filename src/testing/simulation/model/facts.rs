@@ -29,6 +29,8 @@ pub struct Fact {
     pub learned: Moment,
     /// The latest time from which its TTL may be counted: a watch moves this on.
     pub confirmed: Duration,
+    /// The TTL that it came with, which holds for the clients that waited for it whatever a reload does.
+    pub given_ttl: u32,
     /// Upstream marked it as stale.
     pub relayed: bool,
     /// It may not be served as fresh: its upstreams have been replaced.
@@ -133,9 +135,8 @@ impl Facts {
     pub fn relay(&mut self, link: Link, requested: Duration, now: Moment) {
         let displaced = || self.answering(link.question, now).filter(|old| old.is_live());
         let ttl = displaced().map(|old| old.link.ttl).max();
-        let expiry = displaced().map(|old| now.time.min(old.confirmed + old.lifetime())).max();
+        let expiry = displaced().map(|old| old.confirmed + old.lifetime()).max();
         if let Some((ttl, expiry)) = ttl.zip(expiry) {
-            let ttl = ttl.min(expiry.as_secs() as u32);
             let time = expiry - Duration::from_secs(ttl.into());
             let heir = Fact::new(Link { ttl, ..link.clone() }, now.time, Moment { index: 0, time });
             self.learn(Fact { standing: Standing::Unsure, fallback_only: true, ..heir }, now);
@@ -214,6 +215,7 @@ impl Facts {
 impl Fact {
     pub fn new(link: Link, requested: Duration, learned: Moment) -> Self {
         Self {
+            given_ttl: link.ttl,
             link,
             requested,
             learned,

@@ -92,7 +92,9 @@ impl Model<'_> {
 
         let awaited = |fact: &Fact| fact.learned > client.arrived;
         let fresh = facts.iter().any(|fact| {
-            let left = (fact.confirmed + fact.lifetime()).saturating_sub(now);
+            let given = Duration::from_secs(fact.given_ttl.into());
+            let lifetime = if awaited(fact) { given } else { fact.lifetime() };
+            let left = (fact.confirmed + lifetime).saturating_sub(now);
             let vouched = self.facts.is_vouched_for(fact, now) && ttl <= fact.lifetime();
             if vouched && left.is_zero() && !awaited(fact) {
                 self.seen.count(Seen::FreshByWatch);
