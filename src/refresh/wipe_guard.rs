@@ -137,7 +137,7 @@ impl WipeGuard {
         self.edit(&name, |domain| {
             // A domain with no check was made anew, after a flush had accepted this denial.
             domain.latest_check.as_ref()?;
-            domain.record(evidence, &self.zone, &name, now);
+            domain.record(evidence.map(|it| (it, denial.confirmed)), &self.zone, &name, now);
             let wipe = domain.wipe.as_ref();
             evidence.or(wipe.filter(|wipe| denial.confirmed < wipe.since).map(|_| Doubt::Refilling))
         })?
@@ -358,19 +358,21 @@ impl Domain {
             && !(self.has_evidence() && self.latest_check.as_ref().is_some_and(is_current))
     }
 
-    /// Takes in the result of a check.
-    fn record(&mut self, evidence: Option<Doubt>, zone: &Name, domain: &Name, now: Time) {
+    /// Takes in the result of a check: any evidence, with the time at which the denied data was confirmed.
+    fn record(&mut self, evidence: Option<(Doubt, Time)>, zone: &Name, domain: &Name, now: Time) {
         let had_evidence = self.has_evidence();
         self.wipe.take_if(|wipe| !had_evidence && now >= wipe.last_evidence + REFILL_TIME);
         match (evidence, &mut self.wipe) {
-            (Some(doubt), wipe) => {
+            (Some((doubt, confirmed)), wipe) => {
                 if wipe.is_none() {
                     warn!(%zone, %domain, "denials are doubted, since {doubt}; `holdfast flush --zone {zone}` accepts them");
                 }
                 let earlier = wipe.as_ref().map_or(Time::LONG_AGO, |wipe| wipe.since);
                 // A watch that lists one service's members says nothing about the other services.
-                let is_new = doubt != Doubt::WatchListsMembers
-                    && (!had_evidence || earlier == Time::LONG_AGO);
+                // The loss of data that had come back is a new wipe, even if no check has yet seen
+                // the last one end.
+                let is_new =
+                    doubt != Doubt::WatchListsMembers && (!had_evidence || confirmed >= earlier);
                 *wipe = Some(Wipe {
                     doubt,
                     since: if is_new { now } else { earlier },
