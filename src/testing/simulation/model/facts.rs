@@ -113,6 +113,14 @@ impl Facts {
             new.standing.doubt();
             new.contradicted = true;
         }
+        // A later reply that was not cached overtakes those with the other DO bit, even if they agree.
+        let Question { name, qtype, .. } = new.link.question;
+        let mut known = self.by_name.get(name).into_iter().flatten();
+        if known.any(|old| {
+            old.link.question.qtype == qtype && old.link.ttl == 0 && old.requested > new.requested
+        }) {
+            new.standing.doubt();
+        }
         new.confirmed = new.confirmed.max(self.proof_of(&new.link).unwrap_or_default());
         let mut facts = self.by_name.remove(new.link.question.name).unwrap_or_default();
         let mut replaced = false;
