@@ -142,9 +142,13 @@ impl<'a, T> Race<'a, T> {
             self.deadline =
                 self.deadline.min(if ends_race { now } else { now + self.options.grace });
         }
-        // A resend can be answered as well as its original, and a server has one vote.
-        if !self.answers.iter().any(|(earlier, _)| *earlier == attempt) {
-            self.answers.push((attempt, answer));
+        // A resend can be answered as well as its original, and a server has one vote: its best.
+        match self.answers.iter_mut().find(|(earlier, _)| *earlier == attempt) {
+            Some((_, earlier)) if earlier.grade < answer.grade.min(Grade::Contested) => {
+                *earlier = answer
+            }
+            Some(_) => {}
+            None => self.answers.push((attempt, answer)),
         }
     }
 
