@@ -45,6 +45,14 @@ fn random_histories_keep_to_the_model() {
     }
 }
 
+/// Long runs found these, each of which one history in many thousands meets.
+#[test]
+fn rare_histories_keep_to_the_model() {
+    for seed in [13_394, 23_067, 24_706, 122_953, 184_862] {
+        check(seed, &Tally::default()).unwrap_or_else(|report| panic!("seed {seed}\n{report}"));
+    }
+}
+
 #[test]
 fn a_seed_repeats_its_history() {
     let story = |seed| history(seed, &Tally::default()).lines().collect::<Vec<_>>();

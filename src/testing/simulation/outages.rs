@@ -99,6 +99,8 @@ impl History {
     async fn remove(&mut self, service: usize) -> Result<()> {
         self.hosts[service] = None;
         self.on_all(&format!("lacks {}", name(service))).await?;
+        // A client could otherwise join a refresh that the registry answered before the removal.
+        self.step(&format!("wait {:?}", self.round_trip)).await?;
         self.expect_truth(service, self.round_trip * 3 + REPLICA_GRACE).await?;
         self.change(service).await
     }
