@@ -205,5 +205,7 @@ fn answers(command: &mut Command, questions: &[(&str, RecordType)]) -> Vec<Strin
 fn ready(process: &mut Process, addr: &str) -> Endpoint {
     let server = Endpoint::from(addr.parse::<SocketAddr>().unwrap());
     process.wait_until_ready(|| server.tcp().is_ok());
+    // The TCP port is open a moment before the UDP port, and a reply shows that both are.
+    Transport::Tcp.at(server.addr).ask("localhost", A);
     server
 }

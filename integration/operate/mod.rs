@@ -38,7 +38,12 @@ const FILLED: usize = 100;
 
 /// A resolver that holds [`WEB`], expired, and its registry, which has gone silent.
 fn outage(keys: &str) -> (Holdfast, Upstream) {
-    let registry = Upstream::with_ttl(0);
+    // It ignores AAAA, whose fetch would otherwise race with the silence.
+    let registry = Upstream::scripted(|asked| {
+        let address = record(&format!("{} 0 A {ADDRESS}", asked.name()));
+        let kind = asked.query.queries[0].query_type;
+        (kind != AAAA).then(|| asked.answer((kind == A).then_some(address)))
+    });
     let holdfast = Setup::new().with(keys).consul(&registry, "").start();
     assert_eq!(holdfast.ask(WEB, A).data(), [ADDRESS]);
     registry.set_silent(true);
