@@ -42,6 +42,9 @@ fn a_server_is_cut_off_while_a_service_is_removed(cluster: &Cluster) {
         let before = Replies::during(holdfast, &[WEB], until_noticed);
         println!("{title}, until it is noticed: {before}");
         Replies::sample(holdfast, &[WEB], 150).expect(title, wanted);
+    }
+    // With a watch, an answer that agrees with it is enough, so the server may not have been asked.
+    for holdfast in [&all, &tied] {
         let status = holdfast.run("status").success();
         assert!(status.contains(&format!("disagreement    {}", cut_off.dns())), "{status}");
     }
