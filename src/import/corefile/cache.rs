@@ -75,16 +75,20 @@ impl Cache {
             "denial" => set(keys::MAX_NEGATIVE_TTL, args.get(1))?,
             "serve_stale" => {
                 set(keys::SERVE_STALE_TTL, args.first())?;
-                let verifies = args.get(1).is_some_and(|mode| mode.eq_ignore_ascii_case("verify"));
-                // After `verify`, 0 means no limit. holdfast always has one, so it keeps its default.
-                let is_limit = |word: &&String| units::duration(word, "s") != Ok(Duration::ZERO);
-                let (timeout, rest) = match verifies {
-                    true => (args.get(2).filter(is_limit).cloned(), args.get(3..)),
-                    false => (Some("0".to_owned()), args.get(2..)),
+                let rest = if args.get(1).is_some_and(|mode| mode.eq_ignore_ascii_case("verify")) {
+                    // Here 0 means no limit. holdfast always has one, so it keeps its default.
+                    let is_limit =
+                        |word: &&String| units::duration(word, "s") != Ok(Duration::ZERO);
+                    set(keys::SERVE_STALE_CLIENT_TIMEOUT, args.get(2).filter(is_limit))?;
+                    args.get(3)
+                } else {
+                    self.settings.insert(keys::SERVE_STALE_CLIENT_TIMEOUT, 0.into());
+                    args.get(2)
                 };
-                set(keys::SERVE_STALE_CLIENT_TIMEOUT, timeout.as_ref())?;
-                if rest.is_some_and(|rest| !rest.is_empty()) {
-                    draft.skip(option, "its last values, the TTL of stale replies and the pause after a failure, do not carry over");
+                if rest.is_some() {
+                    let reason = "its last values, the TTL of stale replies and the pause after a \
+                                  failure, do not carry over";
+                    draft.skip(option, reason);
                 }
             }
             "disable" => {

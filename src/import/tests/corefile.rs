@@ -40,7 +40,7 @@ fn plugins_carry_over() {
         ("bind lo {\nexcept ::1\n}", r#"listen = ["127.0.0.1:53"]"#),
         ("cache {\nsuccess 9 60 5\n}", "max-ttl = \"1m\"\nmin-ttl = \"5s\""),
         ("cache {\ndisable denial\n}", "max-negative-ttl = 0"),
-        ("cache {\nserve_stale\n}", r#"serve-stale-client-timeout = "0s""#),
+        ("cache {\nserve_stale\n}", "serve-stale-client-timeout = 0"),
         ("forward a 192.0.2.2 192.0.2.3 {\npolicy sequential\n}", r#"upstream-order = "listed""#),
         ("forward a tls://192.0.2.2 {\ntls /c /k\n}", r#"tls-client-key = "/k""#),
         ("forward . /run/nameservers", r#"resolv-file = "/run/nameservers""#),
