@@ -1,5 +1,7 @@
 //! The keys `listen` and `listen-when-present`, which fill one list of plain listeners.
 
+use std::net::SocketAddr;
+
 use super::address::DNS_PORT;
 use super::settings::{Server, Wanted};
 use super::value::Value;
@@ -15,8 +17,17 @@ pub fn read_when_present(server: &mut Server, value: Value<'_>) -> Result<(), St
     Ok(())
 }
 
+impl Server {
+    /// The listeners of one of the two keys.
+    pub fn listeners_of_key(
+        &self,
+        when_present: bool,
+    ) -> impl Iterator<Item = &Wanted<SocketAddr>> {
+        self.listen.iter().filter(move |wanted| wanted.when_present == when_present)
+    }
+}
+
 /// The addresses of one of the two keys.
 pub fn show(server: &Server, when_present: bool) -> impl Iterator<Item = String> {
-    let chosen = server.listen.iter().filter(move |wanted| wanted.when_present == when_present);
-    chosen.map(|wanted| wanted.at.to_string())
+    server.listeners_of_key(when_present).map(|wanted| wanted.at.to_string())
 }

@@ -10,7 +10,7 @@ use super::running::Daemon;
 use super::shared_cache;
 use crate::admin::Event;
 use crate::admin::protocol::Reloaded;
-use crate::config::{self, Config, Server, Wanted};
+use crate::config::{self, Config, Server};
 use crate::discovery::Discovery;
 use crate::listen::Access;
 use crate::local::LocalData;
@@ -80,10 +80,8 @@ impl Daemon {
 }
 
 fn needs_restart(old: &Server, new: &Server) -> Vec<String> {
-    let differs = |when_present| {
-        let of_key = |wanted: &&Wanted<_>| wanted.when_present == when_present;
-        !old.listen.iter().filter(of_key).eq(new.listen.iter().filter(of_key))
-    };
+    let differs =
+        |when_present| !old.listeners_of_key(when_present).eq(new.listeners_of_key(when_present));
     let changes = [
         ("listen", differs(false)),
         ("listen-when-present", differs(true)),
