@@ -3,8 +3,7 @@
 use anyhow::Result;
 
 use super::scenario::{Stage, rehearse};
-use super::world::Ask;
-use crate::answer::Client;
+use super::world::{Ask, loopback_client};
 
 const CACHED: &str = "
     zone consul agent discovery
@@ -43,12 +42,7 @@ fn a_hit_allocates_nothing() -> Result<()> {
 /// The allocations of serving `query` so many `times` into one buffer, as a listener does.
 fn allocations(stage: &Stage, query: &str, times: usize) -> Result<u64> {
     let (resolver, packet) = (&stage.world.resolver, query.parse::<Ask>()?.message.to_vec()?);
-    let client = Client {
-        addr: ([127, 0, 0, 1], 5300).into(),
-        allowed: true,
-        max_datagram: Some(1232),
-        may_wait: true,
-    };
+    let client = loopback_client(Some(1232));
     let mut reply = Vec::with_capacity(4096);
     let counted = allocation_counter::measure(|| {
         for _ in 0..times {

@@ -95,18 +95,18 @@ impl FromStr for Ask {
     }
 }
 
+/// A client that is allowed and may wait. It asks over UDP if there is a `max_datagram`.
+pub fn loopback_client(max_datagram: Option<u16>) -> Client {
+    Client { addr: ([127, 0, 0, 1], 5300).into(), allowed: true, max_datagram, may_wait: true }
+}
+
 /// Hands `packet` to the resolver as a listener on loopback would.
 pub fn exchange(
     resolver: &Arc<Resolver>,
     packet: &[u8],
     stream: bool,
 ) -> impl Future<Output = Vec<u8>> + use<> {
-    let client = Client {
-        addr: ([127, 0, 0, 1], 5300).into(),
-        allowed: true,
-        max_datagram: (!stream).then_some(u16::MAX),
-        may_wait: true,
-    };
+    let client = loopback_client((!stream).then_some(u16::MAX));
     let mut out = Vec::new();
     let waiter = resolver.serve(packet, client, resolver.clock.now(), &mut out);
     async move {

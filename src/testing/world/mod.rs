@@ -25,7 +25,7 @@ use crate::cache::state_file::Stamp;
 use crate::config::Config;
 use crate::discovery::{Connect, Discovery};
 
-pub use client::{Answer, Ask, exchange};
+pub use client::{Answer, Ask, exchange, loopback_client};
 pub use members::Members;
 pub use network::Network;
 pub use registry::Condition;
